@@ -1,0 +1,4 @@
+instructions: str
+lanes: int
+
+def runnable_builds() -> list[str]: ...

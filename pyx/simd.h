@@ -1,0 +1,115 @@
+/* The vector type, the few operations on it that Cython cannot spell, and the CPU probe. */
+#ifndef FASTKF_SIMD_H
+#define FASTKF_SIMD_H
+
+#include <math.h>
+#include <stddef.h>
+
+#if defined(FK_SCALAR) || !defined(__GNUC__)
+#define LANES 1
+#define FK_INSTRUCTIONS "scalar"
+#elif defined(__AVX512F__)
+#define LANES 8
+#define FK_INSTRUCTIONS "AVX-512"
+#elif defined(__AVX2__)
+#define LANES 4
+#define FK_INSTRUCTIONS "AVX2 + FMA"
+#elif defined(__aarch64__)
+#define LANES 2
+#define FK_INSTRUCTIONS "NEON"
+#elif defined(__SSE2__)
+#define LANES 2
+#define FK_INSTRUCTIONS "SSE2"
+#else
+#define LANES 2
+#define FK_INSTRUCTIONS "generic vectors"
+#endif
+
+#ifdef FK_CHECKED
+#define CHECKED 1
+#else
+#define CHECKED 0
+#endif
+
+/* `cdef inline` must really inline, or literal sizes would not specialise a kernel. */
+#ifdef FK_SPECIALISE
+#undef CYTHON_INLINE
+#define CYTHON_INLINE inline __attribute__((always_inline))
+#endif
+#define FK_INLINE static CYTHON_INLINE
+
+#if LANES == 1
+
+typedef double vec;
+FK_INLINE vec load(const double *p) { return *p; }
+FK_INLINE void store(double *p, vec x) { *p = x; }
+FK_INLINE vec splat(double x) { return x; }
+FK_INLINE vec gather(const double *p, ptrdiff_t step) { return *p; }
+FK_INLINE double total(vec x) { return x; }
+FK_INLINE vec magnitude(vec x) { return fabs(x); }
+FK_INLINE vec zero_below(vec x, vec floor) { return fabs(x) < floor ? 0.0 : x; }
+
+#else
+
+typedef double vec __attribute__((vector_size(8 * LANES)));
+typedef double fk_unaligned __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef long long fk_bits __attribute__((vector_size(8 * LANES)));
+
+FK_INLINE vec load(const double *p) { return *(const fk_unaligned *)p; }
+FK_INLINE void store(double *p, vec x) { *(fk_unaligned *)p = x; }
+
+FK_INLINE vec gather(const double *p, ptrdiff_t step) {
+#if LANES == 2
+    return (vec){p[0], p[step]};
+#elif LANES == 4
+    return (vec){p[0], p[step], p[2 * step], p[3 * step]};
+#else
+    return (vec){p[0],        p[step],     p[2 * step], p[3 * step],
+                 p[4 * step], p[5 * step], p[6 * step], p[7 * step]};
+#endif
+}
+
+FK_INLINE vec splat(double x) { return gather(&x, 0); }
+
+FK_INLINE double total(vec x) {
+#if LANES == 2
+    return x[0] + x[1];
+#else
+    typedef double pair __attribute__((vector_size(16)));
+    pair sum = (pair){x[0], x[1]} + (pair){x[2], x[3]};
+#if LANES == 8
+    sum += (pair){x[4], x[5]} + (pair){x[6], x[7]};
+#endif
+    return sum[0] + sum[1];
+#endif
+}
+
+FK_INLINE vec magnitude(vec x) { return (vec)((fk_bits)x & ~(fk_bits)splat(-0.0)); }
+FK_INLINE vec zero_below(vec x, vec floor) {
+    return (vec)((fk_bits)x & ~(fk_bits)(magnitude(x) < floor));
+}
+
+#endif
+
+/* A variance that decays to zero would linger among the subnormal numbers, which x86 handles
+   a hundred times more slowly. Kernels flush them and restore the caller's mode on return. */
+#if defined(__x86_64__) || defined(_M_X64)
+#include <xmmintrin.h>
+static unsigned flush_subnormals(void) {
+    unsigned mode = _mm_getcsr();
+    _mm_setcsr(mode | _MM_FLUSH_ZERO_ON);
+    return mode;
+}
+static void restore_subnormals(unsigned mode) { _mm_setcsr(mode); }
+#else
+static unsigned flush_subnormals(void) { return 0; }
+static void restore_subnormals(unsigned mode) {}
+#endif
+
+#if defined(__x86_64__) && defined(__GNUC__)
+#define cpu_has_avx2() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+#else
+#define cpu_has_avx2() 0
+#endif
+
+#endif

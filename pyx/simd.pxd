@@ -1,0 +1,26 @@
+# Cython takes `vec` for a double, so + - * / on it compile to vector instructions.
+# Make a `vec` from a number with splat(); a plain assignment does not compile.
+
+cdef extern from "simd.h" nogil:
+    ctypedef double vec
+    enum:
+        LANES  # doubles in a vec
+        CHECKED  # 1 in the bounds-checked build
+    const char* INSTRUCTIONS "FK_INSTRUCTIONS"
+
+    vec load(const double* p)  # p needs no alignment
+    void store(double* p, vec x)
+    vec splat(double x)
+    vec gather(const double* p, Py_ssize_t step)  # p[0], p[step], ...
+    double total(vec x)  # the sum of the lanes
+    vec magnitude(vec x)
+    vec zero_below(vec x, vec floor)  # 0 where |x| < floor, else x
+
+    unsigned flush_subnormals()
+    void restore_subnormals(unsigned mode)
+    bint cpu_has_avx2()
+
+
+cdef inline Py_ssize_t padded(Py_ssize_t n) noexcept nogil:
+    """n rounded up to whole vectors."""
+    return (n + LANES - 1) & -<Py_ssize_t>LANES
