@@ -95,15 +95,15 @@ FK_INLINE vec zero_below(vec x, vec floor) {
    a hundred times more slowly. Kernels flush them and restore the caller's mode on return. */
 #if defined(__x86_64__) || defined(_M_X64)
 #include <xmmintrin.h>
-static unsigned flush_subnormals(void) {
+static inline unsigned flush_subnormals(void) {
     unsigned mode = _mm_getcsr();
     _mm_setcsr(mode | _MM_FLUSH_ZERO_ON);
     return mode;
 }
-static void restore_subnormals(unsigned mode) { _mm_setcsr(mode); }
+static inline void restore_subnormals(unsigned mode) { _mm_setcsr(mode); }
 #else
-static unsigned flush_subnormals(void) { return 0; }
-static void restore_subnormals(unsigned mode) {}
+static inline unsigned flush_subnormals(void) { return 0; }
+static inline void restore_subnormals(unsigned mode) {}
 #endif
 
 #if defined(__x86_64__) && defined(__GNUC__)

@@ -5,6 +5,7 @@ path, so ``from fastkf._kernels import kalman`` finds it. Each binary has a stub
 """
 
 import os
+import sys
 from importlib.machinery import EXTENSION_SUFFIXES
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
@@ -29,11 +30,12 @@ def _binary(build: str, module: str) -> Path:
 
 def _runnable_builds() -> list[str]:
     """Ask the baseline build, which runs anywhere, before loading any other."""
-    spec = spec_from_file_location("_fastkf_probe.cpu", _binary("baseline", "cpu"))
+    spec = spec_from_file_location(f"{__name__}.cpu", _binary("baseline", "cpu"))
     assert spec is not None
     assert spec.loader is not None
     probe = module_from_spec(spec)
     spec.loader.exec_module(probe)
+    sys.modules.pop(spec.name, None)  # the probe registers itself, and would hide the chosen build
     return list(probe.runnable_builds())
 
 
