@@ -1,0 +1,17 @@
+"""Linear Gaussian state-space models."""
+
+from fastkf.statespace._forecast import Forecast
+from fastkf.statespace._initial import Initial
+from fastkf.statespace._model import ConcentratedLikelihood, StateSpace
+from fastkf.statespace._results import FilterResult, SmoothResult
+from fastkf.statespace._simulation import Simulation
+
+__all__ = [
+    "ConcentratedLikelihood",
+    "FilterResult",
+    "Forecast",
+    "Initial",
+    "Simulation",
+    "SmoothResult",
+    "StateSpace",
+]

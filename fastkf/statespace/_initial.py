@@ -1,0 +1,155 @@
+"""The distribution of the first state."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastkf._arrays import Array, as_count, check_covariance, finite_copy, read_only
+from fastkf._errors import InputError, NumericalError
+from fastkf._kernels import kalman
+from fastkf.statespace._matrices import Matrices
+
+# A prior is often the output of a solver or a filter, where a zero variance comes out as the
+# round-off of the largest one. It is accepted up to this share of that variance.
+_COMPUTED_PRIOR_SLACK = 1e-15
+
+
+class _Block(NamedTuple):
+    kind: Literal["known", "diffuse", "stationary"]
+    size: int | None
+    mean: Array | None = None
+    cov: Array | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Initial:
+    """The distribution of the first state, before its observation.
+
+    Make one with `known`, `diffuse`, `stationary` or `blocks`.
+    """
+
+    _blocks: tuple[_Block, ...]
+
+    @classmethod
+    def known(cls, mean: ArrayLike, cov: ArrayLike) -> "Initial":
+        """N(mean, cov), for shapes (m,) and (m, m). The covariance may be singular or zero."""
+        center = np.atleast_1d(finite_copy(mean, "the initial mean"))
+        spread = finite_copy(cov, "the initial cov")
+        m = len(center)
+        if center.ndim != 1 or m == 0 or (spread.shape != (m, m) and not spread.size == m == 1):
+            raise InputError(
+                f"The initial mean has shape {center.shape} and the initial cov {spread.shape}, "
+                "but they must be (states,) and (states, states)."
+            )
+        stack = spread.reshape(1, m, m)
+        slack = _COMPUTED_PRIOR_SLACK * max(stack[0].diagonal().max(), 0.0)
+        check_covariance(stack, "the initial cov", cov, slack)
+        return cls((_Block("known", m, read_only(center), read_only(stack[0])),))
+
+    @classmethod
+    def diffuse(cls, size: int | None = None) -> "Initial":
+        """Nothing is known: the exact limit of N(0, κI) as κ grows.
+
+        `size`, the number of states, is needed only inside `blocks`.
+        """
+        return cls((_Block("diffuse", None if size is None else as_count(size, "size")),))
+
+    @classmethod
+    def stationary(cls, size: int | None = None) -> "Initial":
+        """The distribution that the first period's state equation leaves unchanged.
+
+        `size`, the number of states, is needed only inside `blocks`.
+        """
+        return cls((_Block("stationary", None if size is None else as_count(size, "size")),))
+
+    @classmethod
+    def blocks(cls, *parts: "Initial") -> "Initial":
+        """Consecutive groups of states, each with its own start.
+
+        One part may leave out its size, and takes the remaining states. Stationary parts are
+        solved together; all others are independent.
+
+        Examples
+        --------
+        >>> Initial.blocks(Initial.diffuse(2), Initial.stationary())
+        Initial.blocks(Initial.diffuse(2), Initial.stationary())
+        """
+        if not parts or not all(isinstance(part, Initial) for part in parts):
+            raise InputError(
+                "Initial.blocks takes starts as separate arguments, as in "
+                "Initial.blocks(Initial.diffuse(2), Initial.stationary(3))."
+            )
+        blocks = tuple(block for part in parts for block in part._blocks)
+        if sum(block.size is None for block in blocks) > 1:
+            raise InputError("Only one part of Initial.blocks may leave out its size.")
+        return cls(blocks)
+
+    def __repr__(self) -> str:
+        parts = [
+            f"Initial.{kind}({f'<{size} states>' if kind == 'known' else size or ''})"
+            for kind, size, _, _ in self._blocks
+        ]
+        return parts[0] if len(parts) == 1 else f"Initial.blocks({', '.join(parts)})"
+
+
+class Start(NamedTuple):
+    mean: Array
+    cov: Array
+    diffuse_states: list[int]
+
+
+def resolve_start(initial: Initial, matrices: Matrices) -> Start:
+    if not isinstance(initial, Initial):
+        raise InputError(
+            f"initial must be made by Initial.known(mean, cov), Initial.diffuse(), "
+            f"Initial.stationary() or Initial.blocks(...), but it is {initial!r:.60}."
+        )
+    m = matrices.transition.shape[1]
+    stated = sum(block.size or 0 for block in initial._blocks)
+    if stated > m or (stated < m and all(block.size for block in initial._blocks)):
+        raise InputError(f"initial describes {stated} states, but transition has {m}.")
+    start = Start(np.zeros(m), np.zeros((m, m)), [])
+    stationary: list[int] = []
+    first = 0
+    for kind, size, mean, cov in initial._blocks:
+        stop = first + (size or m - stated)
+        if kind == "known":
+            start.mean[first:stop], start.cov[first:stop, first:stop] = mean, cov
+        else:
+            (stationary if kind == "stationary" else start.diffuse_states).extend(
+                range(first, stop)
+            )
+        first = stop
+    if stationary:
+        _fill_stationary(start, np.array(stationary), matrices)
+    return start
+
+
+def _fill_stationary(start: Start, states: np.ndarray, matrices: Matrices) -> None:
+    square = (states[:, None], states)
+    if len(states) < len(start.mean):
+        outside = matrices.transition[0].copy()
+        outside[:, states] = 0
+        if outside[states].any():
+            row, column = np.argwhere(outside[states])[0]
+            raise InputError(
+                f"State {states[row]} is to start stationary, but transition[{states[row]}, "
+                f"{column}] makes it depend on state {column}, which is not. Start both the same "
+                "way, or use Initial.known."
+            )
+    transition = matrices.transition[0][square]
+    moments = kalman.stationary_moments(
+        transition, matrices.state_intercept[0][states], matrices.noise[0][square]
+    )
+    if moments is None:
+        roots = np.linalg.eigvals(transition)
+        root = roots[np.argmax(abs(roots))]
+        raise NumericalError(
+            "A stationary start needs every root of transition safely inside the unit circle, "
+            f"but it has the root {root.real if root.imag == 0 else root:.10g} (modulus "
+            f"{abs(root):.10g}). Use Initial.diffuse() for the states that are not stationary; "
+            "Initial.blocks combines starts."
+        )
+    start.mean[states], start.cov[square] = moments

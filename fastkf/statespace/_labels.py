@@ -1,0 +1,91 @@
+"""Labelled pandas views of the engine's arrays. pandas is imported only from here."""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastkf._arrays import Array
+from fastkf._errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def normal_quantile(level: float) -> float:
+    """The half-width, in standard deviations, of a central interval."""
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
+        raise InputError(f"level must lie strictly between 0 and 1, as 0.95 does, not {level!r}.")
+    return -NormalDist().inv_cdf((1 - float(level)) / 2)
+
+
+def deviations(cov: Array, diffuse: Array) -> Array:
+    """Standard deviations: infinite where one of the first rows has a diffuse loading."""
+    result = np.sqrt(np.einsum("tii->ti", cov))
+    result[: len(diffuse)][diffuse.any(axis=1)] = np.inf
+    return result
+
+
+def labelled(array: Array, periods: Any, names: Sequence[Any] | None) -> "pd.DataFrame":
+    """One row per period; or, for a matrix per period, one per period and name."""
+    import pandas as pd
+
+    index = pd.RangeIndex(len(array)) if periods is None else periods
+    columns = pd.RangeIndex(array.shape[1]) if names is None else names
+    if array.ndim == 3:
+        index = pd.MultiIndex.from_product([index, columns])
+    return pd.DataFrame(array.reshape(-1, len(columns)), index=index, columns=columns, copy=True)
+
+
+def bands(
+    mean: Array, std: Array, level: float, periods: Any, names: Sequence[Any] | None
+) -> "pd.DataFrame":
+    """For each name, the columns mean, std, lower and upper."""
+    import pandas as pd
+
+    width = normal_quantile(level) * std
+    columns = pd.MultiIndex.from_product(
+        [range(mean.shape[1]) if names is None else list(names), ["mean", "std", "lower", "upper"]]
+    )
+    table = np.stack([mean, std, mean - width, mean + width], axis=2)
+    return pd.DataFrame(table.reshape(-1, len(columns)), index=periods, columns=columns)
+
+
+def continue_index(index: Any, n: int, steps: int) -> "pd.Index[Any]":
+    """The labels of `steps` periods after the `n` of the sample."""
+    import pandas as pd
+
+    if index is None:
+        return pd.RangeIndex(n, n + steps)
+    if isinstance(index, pd.RangeIndex):
+        first = index.start + n * index.step
+        return pd.RangeIndex(first, first + steps * index.step, index.step, name=index.name)
+    ahead = np.arange(1, steps + 1)
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and n > 0:
+        if frequency := index.freq or index.inferred_freq:
+            following: Any = pd.date_range if index.dtype.kind == "M" else pd.timedelta_range
+            dates = following(index[-1], periods=steps + 1, freq=frequency, name=index.name)
+            return pd.Index(dates[1:].as_unit(index.unit))
+    elif isinstance(index, pd.PeriodIndex) and n > 0:
+        if step := _even_step(np.asarray(index.astype("int64")), index.freq.n):
+            last = index[-1:].repeat(steps)
+            return pd.PeriodIndex(last + ahead * (step // index.freq.n), name=index.name)
+    elif index.dtype.kind in "iuf" and n > 0:
+        values = index.to_numpy(dtype=float if index.dtype.kind == "f" else np.int64)
+        if step := _even_step(values, 1):
+            return pd.Index(values[-1] + step * ahead, name=index.name)
+    raise InputError(
+        "The index of y is not evenly spaced, so it cannot be continued. Give y a frequency with "
+        "y.asfreq(...), which marks skipped periods as missing, or pass forecast(..., index=...)."
+    )
+
+
+def _even_step(values: np.ndarray, default: int) -> Any:
+    if len(values) == 1:
+        return default
+    steps = np.diff(values)
+    if values.dtype.kind == "f":
+        step = (values[-1] - values[0]) / len(steps)
+        return step if np.allclose(steps, step, rtol=1e-6, atol=0) else None
+    return steps[0] if (steps == steps[0]).all() else None

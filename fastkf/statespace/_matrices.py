@@ -1,0 +1,170 @@
+"""The seven system matrices, checked against each other."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastkf._arrays import Array, check_covariance, finite_copy, read_only
+from fastkf._errors import InputError
+from fastkf._memory import require_memory
+
+AXES = {
+    "transition": ("states", "states"),
+    "design": ("series", "states"),
+    "selection": ("states", "shocks"),
+    "state_cov": ("shocks", "shocks"),
+    "obs_cov": ("series", "series"),
+    "state_intercept": ("states",),
+    "obs_intercept": ("series",),
+}
+_OPTIONAL = ("selection", "state_intercept", "obs_intercept")
+
+
+class Matrices(NamedTuple):
+    """Each array has time as its first axis, of length 1 if it is constant."""
+
+    transition: Array
+    design: Array
+    selection: Array
+    state_cov: Array
+    obs_cov: Array
+    state_intercept: Array
+    obs_intercept: Array
+    noise: Array  # R Q R'
+    varying: tuple[str, ...]  # the names of those given with a time axis
+    periods: int | None
+
+    def as_given(self, name: str) -> Array:
+        stack: Array = getattr(self, name)
+        return stack if name in self.varying else stack[0]
+
+
+def _with_all_axes(array: Array, name: str) -> Array:
+    """Let a number stand for a 1 × 1 matrix, and a vector for a design of one row."""
+    axes = len(AXES[name])
+    if array.ndim < axes and (array.size == 1 or name == "design"):
+        return array.reshape((1,) * (axes - array.ndim) + array.shape)
+    if array.ndim not in (axes, axes + 1) or array.size == 0:
+        wanted = ", ".join(AXES[name])
+        hint = " For a diagonal matrix, use np.diag." if array.ndim == 1 and axes == 2 else ""
+        raise InputError(
+            f"{name} has shape {array.shape}, but it must be ({wanted}), or (periods, {wanted}) "
+            f"to vary over time, with no empty axis.{hint}"
+        )
+    return array
+
+
+def _check_shape(array: Array, name: str, sizes: dict[str, tuple[int, str]]) -> None:
+    """Each size is set by the first matrix that has it."""
+    axes = AXES[name] if array.ndim == len(AXES[name]) else ("periods", *AXES[name])
+    for axis, length in reversed(list(zip(axes, array.shape, strict=True))):
+        size, source = sizes.setdefault(axis, (length, name))
+        if length == size:
+            continue
+        hint = ""
+        if axis == "shocks" and source == "transition":
+            hint = " For fewer shocks than states, pass selection."
+        elif axis != "periods":
+            hint = " If it varies over time, time is an extra first axis."
+        reason = "it must be square" if source == name else f"{source} has {size} {axis}"
+        raise InputError(
+            f"{name} has shape {array.shape} for ({', '.join(axes)}), but {reason}.{hint}"
+        )
+
+
+def build_matrices(given: Mapping[str, Any]) -> Matrices:
+    sizes: dict[str, tuple[int, str]] = {}
+    stacks: dict[str, Array] = {}
+    varying = []
+    for name, axes in AXES.items():
+        if given[name] is not None:
+            array = _with_all_axes(finite_copy(given[name], name), name)
+            _check_shape(array, name, sizes)
+        elif name not in _OPTIONAL:
+            raise InputError(f"{name} is None, but a model needs it. Pass zeros if that is meant.")
+        elif name == "selection":
+            sizes["shocks"] = sizes["states"]
+            array = np.eye(sizes["states"][0])
+        else:
+            array = np.zeros(sizes[axes[0]][0])
+        if array.ndim > len(axes):
+            varying.append(name)
+        stack = array if array.ndim > len(axes) else array[None]
+        if name.endswith("_cov"):
+            check_covariance(stack, name, given[name])
+        stack.setflags(write=False)
+        stacks[name] = read_only(array).reshape(stack.shape)
+    noise = stacks["state_cov"]
+    if given["selection"] is not None:
+        noise = _state_noise(stacks["selection"], noise)
+    periods = sizes["periods"][0] if varying else None
+    return Matrices(**stacks, noise=noise, varying=tuple(varying), periods=periods)
+
+
+def _state_noise(selection: Array, state_cov: Array) -> Array:
+    size = max(len(selection), len(state_cov)) * selection.shape[1] ** 2
+    require_memory(6 * size, "Holding each period's R Q R'", "Use fewer periods.")
+    with np.errstate(over="ignore", invalid="ignore"):  # the filter reports an overflow
+        noise: Array = selection @ state_cov @ selection.swapaxes(1, 2)
+        return 0.5 * noise + 0.5 * noise.swapaxes(1, 2)
+
+
+def extend_matrices(matrices: Matrices, future: Mapping[str, Any], steps: int) -> Matrices:
+    """The matrices of the sample followed by those of `steps` more periods."""
+    if not isinstance(future, Mapping) or any(name not in AXES for name in future):
+        raise InputError(f"future must be a dict whose keys are among {', '.join(AXES)}.")
+    if lacking := [name for name in matrices.varying if name not in future]:
+        raise InputError(
+            f"A forecast needs the future of the time-varying {' and '.join(lacking)}. Pass "
+            f"future={{{lacking[0]!r}: ...}} with {steps} rows, or one value to hold throughout."
+        )
+    assert matrices.periods is not None
+    given = {name: matrices.as_given(name) for name in AXES}
+    for name, value in future.items():
+        past = getattr(matrices, name)
+        ahead = _with_all_axes(finite_copy(value, f"future[{name!r}]"), name)
+        shape = past.shape[1:]
+        if ahead.shape not in (shape, (steps, *shape)):
+            raise InputError(
+                f"future[{name!r}] has shape {ahead.shape}, but it must be {(steps, *shape)}, "
+                f"or {shape} to hold one value throughout."
+            )
+        size = 7 * (matrices.periods + steps) * past[0].size
+        require_memory(size, f"Holding {name} through the forecast", "Use fewer steps.")
+        given[name] = np.concatenate(
+            [
+                np.broadcast_to(past, (matrices.periods, *shape)),
+                np.broadcast_to(ahead, (steps, *shape)),
+            ]
+        )
+    return build_matrices(given)
+
+
+def observation_mean(matrices: Matrices, states: Array, first: int = 0) -> Array:
+    """d + Z a for states of shape (..., n, m) that begin in period `first`."""
+    design = _from_period(matrices.design, first)
+    signal = states @ design[0].T if len(design) == 1 else (design @ states[..., None])[..., 0]
+    return read_only(signal + _from_period(matrices.obs_intercept, first))
+
+
+def observation_cov(matrices: Matrices, cov: Array, *, errors: bool, first: int = 0) -> Array:
+    """Z P Z', plus H if `errors`. The result still carries round-off."""
+    design = _from_period(matrices.design, first)
+    n, (p, m) = len(cov), design.shape[1:]
+    require_memory(
+        n * p * (m + 4 * p), "A covariance of the series per period", "Use fewer periods."
+    )
+    result: Array = design @ cov @ design.swapaxes(1, 2)
+    return result + _from_period(matrices.obs_cov, first) if errors else result
+
+
+def diffuse_series(matrices: Matrices, columns: Array, first: int = 0) -> Array:
+    """The loadings (n, columns, p) of the series on diffuse columns, with exact zeros."""
+    design = _from_period(matrices.design, first)[: len(columns)].swapaxes(1, 2)
+    loadings = columns @ design
+    return np.where(abs(loadings) > 1e-11 * (abs(columns) @ abs(design)), loadings, 0.0)
+
+
+def _from_period(stack: Array, first: int) -> Array:
+    return stack[first:] if len(stack) > 1 else stack

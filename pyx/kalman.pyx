@@ -1,0 +1,312 @@
+"""The Kalman engine: one pass over one data set, driven from Python.
+
+The loops are in statespace/ and the small-matrix algebra in linalg/. They are included rather
+than imported, so that the compiler can specialise them for small models. This file allocates
+for them, releases the GIL, and lets Ctrl-C through. A failure is left in `status`.
+"""
+
+cimport cython
+cimport numpy as cnp
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport NAN, isfinite, log
+from libc.stdlib cimport free, realloc
+from libc.string cimport memset
+
+from simd cimport flush_subnormals, padded, restore_subnormals
+
+from fastkf._memory import require_memory
+
+include "linalg/arena.pxi"
+include "linalg/vectors.pxi"
+include "linalg/products.pxi"
+include "linalg/ldl.pxi"
+include "linalg/covariance.pxi"
+include "statespace/transition.pxi"
+include "statespace/system.pxi"
+include "statespace/observations.pxi"
+include "statespace/filter.pxi"
+include "statespace/columns.pxi"
+include "statespace/careful_filter.pxi"
+include "statespace/smoother.pxi"
+include "statespace/column_smoother.pxi"
+include "statespace/simulate.pxi"
+
+cdef double MISSING = NAN
+cdef double WORK_PER_CHUNK = 3e8  # multiplications between looks at Ctrl-C
+
+LESS_OUTPUT = "Use fewer periods, or loglike(), which keeps nothing per period."
+
+
+@cython.final
+cdef class Run:
+    """One use of a System on data y of shape (n,) or (n, p). Call one method, once."""
+
+    cdef System system
+    cdef cnp.ndarray y
+    cdef Arena arena
+    cdef idx n, chunk
+    cdef Filter f
+    cdef Careful careful
+    cdef Smoother backward
+    cdef ColumnSmoother column_smoother
+    cdef idx record_capacity
+    cdef readonly idx unidentified  # diffuse directions left in the state after the data
+    cdef readonly idx forgotten  # and those that left it unseen
+
+    def __cinit__(self, System system not None, cnp.ndarray y not None):
+        cdef const Model* s = &system.model
+        if not (y.ndim == 1 and s.p == 1 or y.ndim == 2 and y.shape[1] == s.p):
+            raise ValueError("y does not have one column per series")
+        if cnp.PyArray_TYPE(y) != cnp.NPY_DOUBLE or not cnp.PyArray_ISBEHAVED_RO(y):
+            raise ValueError("y is not an aligned float64 array")
+        self.system, self.y, self.n = system, y, y.shape[0]
+        self.f.reader.data = <const char*>cnp.PyArray_DATA(y)
+        self.f.reader.period_stride = y.strides[0]
+        self.f.reader.series_stride = y.strides[1] if y.ndim == 2 else 0
+        cdef double m = s.m, p = s.p
+        self.chunk = 1 + <idx>(WORK_PER_CHUNK / (
+            (m + p) * (m * m + 100) + s.correlated * p * p * p / 6))
+
+    def __dealloc__(self):
+        free(self.careful.records)
+
+    @property
+    def status(self):
+        return self.f.status
+
+    @property
+    def failure(self):
+        """The period and series at which the status was set, and any mismatch found there."""
+        return self.f.t, self.f.failed_series, self.careful.mismatch
+
+    @property
+    def imprecise_period(self):
+        return self.f.imprecise_period
+
+    @property
+    def untroubled(self):
+        return self.f.status == FINE and self.f.imprecise_period < 0 and self.unidentified == 0
+
+    @property
+    def diffuse_periods(self):
+        return self.careful.diffuse_periods
+
+    @property
+    def sums(self):
+        """Observations used, those of them spent on a diffuse start, sum log F, sum v^2 / F."""
+        cdef const Sums* sums = &self.f.sums
+        return (sums.count, self.careful.diffuse_count, sums.log_det + log(sums.product),
+                sums.squares)
+
+    @property
+    def loglike(self):
+        return loglike_of(&self.f.sums)
+
+    cdef int start(self, idx periods, bint smoothing) except -1:
+        cdef const Model* s = &self.system.model
+        cdef Tape* tape = &self.f.tape
+        cdef idx entries = s.p * (self.n + 1 if smoothing else 1), ld = padded(s.m)
+        if self.arena is not None:
+            raise RuntimeError("a Run serves once")
+        if 0 < s.periods < periods:
+            raise ValueError("the time-varying matrices end too soon")
+        self.arena = Arena.__new__(Arena)
+        allocate_filter(&self.f, self.arena, s)
+        tape.kept = smoothing
+        tape.entries = <Entry*>self.arena.reserve(entries * sizeof(Entry))
+        tape.gains = self.arena.empty(entries * ld)
+        if smoothing:
+            tape.counts = <int*>self.arena.reserve(self.n * sizeof(int))
+            if s.correlated:
+                tape.design = self.arena.empty(entries * ld)
+        return allocate_careful(&self.careful, self.arena, &self.f)
+
+    cdef int make_room_for_records(self) except -1:
+        """Nobody knows in advance how long the columns stay in use."""
+        cdef idx capacity = min(self.n, 2 * self.record_capacity + self.f.model.m + 8)
+        cdef idx size = capacity * self.careful.record_size
+        require_memory(size, "Smoothing through the start of this model", LESS_OUTPUT)
+        cdef void* records = realloc(self.careful.records, size * sizeof(double))
+        if records == NULL:
+            raise MemoryError("cannot allocate the smoother's records")
+        self.careful.records, self.record_capacity = <double*>records, capacity
+        return 0
+
+    cdef int advance(self, idx end) except -1:
+        cdef Filter* f = &self.f
+        cdef Careful* k = &self.careful
+        cdef idx stop
+        cdef unsigned mode
+        while f.t < end and f.status == FINE:
+            stop = min(end, f.t + self.chunk)
+            if k.split and f.tape.kept:
+                if f.t == self.record_capacity:
+                    self.make_room_for_records()
+                stop = min(stop, self.record_capacity)
+            with nogil:
+                mode = flush_subnormals()
+                if k.active:
+                    run_careful_filter(k, f, stop)
+                if not k.active:
+                    run_fast_filter(f, stop)
+                restore_subnormals(mode)
+            if f.status == FINE and not isfinite(f.sums.squares):
+                f.status = OVERFLOW
+            PyErr_CheckSignals()
+        self.unidentified = live_diffuse(&k.columns)
+        self.forgotten = k.columns.count - k.columns.finite - self.unidentified
+        return 0
+
+    cdef dict record(self, idx rows, idx diffuse_rows):
+        """Filter `rows` more periods, and return all that the filter makes."""
+        cdef Outputs* out = &self.f.out
+        cdef Careful* k = &self.careful
+        cdef idx m = self.f.model.m, columns = self.f.model.columns, j
+        cdef dict outputs = {}
+        out.first = self.f.t
+        out.predicted_mean = new_output(outputs, "predicted_mean", rows, m)
+        out.predicted_cov = new_output(outputs, "predicted_cov", rows, m, m)
+        out.filtered_mean = new_output(outputs, "filtered_mean", rows, m)
+        out.filtered_cov = new_output(outputs, "filtered_cov", rows, m, m)
+        out.loglike = new_output(outputs, "loglike_obs", rows)
+        if diffuse_rows > 0:
+            k.diffuse_rows = diffuse_rows
+            k.predicted_diffuse = new_output(outputs, "predicted_diffuse", diffuse_rows, columns, m)
+            k.filtered_diffuse = new_output(outputs, "filtered_diffuse", diffuse_rows, columns, m)
+            memset(k.predicted_diffuse, 0, diffuse_rows * columns * m * sizeof(double))
+            memset(k.filtered_diffuse, 0, diffuse_rows * columns * m * sizeof(double))
+        self.advance(out.first + rows)
+        if self.f.status == FINE and rows > 0:
+            for j in range((rows - 1) * m, rows * m):
+                if not (isfinite(out.filtered_mean[j])
+                        and isfinite(out.filtered_cov[j * m + j % m])):
+                    self.f.status = OVERFLOW
+        return outputs
+
+    cdef int check_memory(self, str purpose, double rows, idx matrices, idx diffuse_rows,
+                          bint smoothing) except -1:
+        cdef const Model* s = &self.system.model
+        cdef double tape = smoothing * s.p * (sizeof(Entry) / 8 + (1 + s.correlated) * padded(s.m))
+        cdef double diffuse = 3.0 * diffuse_rows * s.columns * s.m
+        require_memory(rows * (matrices * s.m * (s.m + 1.0) + 2 + tape) + diffuse, purpose,
+                       LESS_OUTPUT)
+        return 0
+
+    def likelihood(self):
+        """Filter, keeping only the sums."""
+        self.start(self.n, False)
+        self.advance(self.n)
+
+    def likelihood_terms(self):
+        """Filter, and return each period's log-likelihood."""
+        cdef dict outputs = {}
+        require_memory(self.n, "A log-likelihood per period", LESS_OUTPUT)
+        self.start(self.n, False)
+        self.f.out.loglike = new_output(outputs, "terms", self.n)
+        self.advance(self.n)
+        return outputs["terms"]
+
+    def filter(self, idx diffuse_rows=0):
+        """The filter's arrays, with the diffuse columns of the first `diffuse_rows` periods."""
+        self.check_memory("The filter's output", self.n, 2, diffuse_rows, False)
+        self.start(self.n, False)
+        return self.record(self.n, diffuse_rows)
+
+    def forecast(self, idx steps):
+        """The filter's arrays for `steps` periods after the data."""
+        self.check_memory("This forecast", steps, 2, steps, False)
+        self.start(self.n + steps, False)
+        self.advance(self.n)
+        self.f.reader.data = <const char*>&MISSING
+        self.f.reader.period_stride = self.f.reader.series_stride = 0
+        return self.record(steps, steps if self.unidentified else 0)
+
+    def smooth(self, bint steps=False, idx diffuse_rows=0):
+        """The filter's and smoother's arrays; with `steps`, also r, N and lag-one covariances."""
+        cdef Smoother* b = &self.backward
+        cdef ColumnSmoother* w = &self.column_smoother
+        cdef idx n = self.n, m = self.system.model.m
+        self.check_memory("The smoother's output", n, 3 + 2 * steps, diffuse_rows, True)
+        self.system.prepare_backward()
+        self.start(n, True)
+        cdef dict outputs = self.record(n, 0)
+        if self.f.status != FINE:
+            return outputs
+        allocate_smoother(b, self.arena, &self.f)
+        b.mean = new_output(outputs, "smoothed_mean", n, m)
+        b.cov = new_output(outputs, "smoothed_cov", n, m, m)
+        if steps:
+            b.scores = new_output(outputs, "scores", n, m)
+            b.information = new_output(outputs, "information", n, m, m)
+            b.lag_cov = new_output(outputs, "lag_cov", n, m, m)
+        if self.careful.split_periods:
+            allocate_column_smoother(w, self.arena, &self.careful)
+        if diffuse_rows > 0:
+            w.diffuse_rows = min(diffuse_rows, self.careful.split_periods)
+            w.diffuse = new_output(outputs, "smoothed_diffuse", w.diffuse_rows, w.unidentified, m)
+        self.go_back()
+        return outputs
+
+    cdef int go_back(self) except -1:
+        cdef Smoother* b = &self.backward
+        cdef unsigned mode
+        b.t, b.unread = self.n, self.f.tape.used
+        clear(b.score.mean, b.model.m)
+        while b.t > 0:
+            with nogil:
+                mode = flush_subnormals()
+                run_smoother(&self.column_smoother, b, self.careful.split_periods,
+                             max(0, b.t - self.chunk))
+                restore_subnormals(mode)
+            PyErr_CheckSignals()
+        return 0
+
+    def smooth_with_errors(self, cnp.ndarray starts not None, cnp.ndarray shocks not None,
+                           cnp.ndarray normals not None):
+        """smooth(steps=True), and draws of estimate - state with the r that goes with each.
+
+        starts is (draws, m), from the prior less its mean; shocks is (draws, n, m), draws of
+        R n[t]; normals is (draws, n, p), standard normal.
+        """
+        cdef Smoother* b = &self.backward
+        cdef idx draws = len(starts), n = self.n, m = self.system.model.m, p = self.system.model.p
+        cdef const double* start = buffer_of(starts, draws * m)
+        cdef const double* shock = buffer_of(shocks, draws * n * m)
+        cdef const double* normal = buffer_of(normals, draws * n * p)
+        cdef idx draw
+        cdef dict outputs = self.smooth(True)
+        if self.f.status != FINE:
+            return outputs
+        cdef double* errors = new_output(outputs, "errors", draws, n, m)
+        cdef double* scores = new_output(outputs, "error_scores", draws, n, m)
+        b.cov = b.lag_cov = NULL
+        for draw in range(draws):
+            b.mean = errors + draw * n * m
+            b.filtered_mean, b.scores = b.mean, scores + draw * n * m
+            with nogil:
+                replay_errors(&self.f, &self.careful, b.row, b.mean, start + draw * m,
+                              shock + draw * n * m, normal + draw * n * p, n)
+            self.go_back()
+        return outputs
+
+
+def simulate_states(System system not None, cnp.ndarray starts not None,
+                    cnp.ndarray shocks not None):
+    """States (draws, n, m) from first states (draws, m) and draws of R n[t], (draws, n, m)."""
+    cdef const Model* s = &system.model
+    cdef idx draws = len(starts), n = len(shocks[0]), m = s.m, draw
+    cdef const double* start = buffer_of(starts, draws * m)
+    cdef const double* shock = buffer_of(shocks, draws * n * m)
+    if n == 0 or 0 < s.periods < n:
+        raise ValueError("the model does not cover these periods")
+    cdef dict outputs = {}
+    cdef double* states = new_output(outputs, "states", draws, n, m)
+    cdef Arena arena = Arena()
+    cdef double* row = arena.zeros(padded(m))
+    cdef Moments x
+    allocate_moments(&x, arena, m)
+    with nogil:
+        for draw in range(draws):
+            copy_values(states + draw * n * m, start + draw * m, m)
+            propagate(s, &x, row, states + draw * n * m, shock + draw * n * m, n)
+    return outputs["states"]

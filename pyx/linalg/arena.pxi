@@ -1,0 +1,82 @@
+# Scratch memory that lives as long as its owner, and arrays that cross to Python.
+
+cimport cython
+cimport numpy as cnp
+from libc.stdlib cimport free, malloc
+from libc.string cimport memset
+
+from simd cimport CHECKED
+
+cnp.import_array()
+
+ctypedef Py_ssize_t idx
+
+cdef enum:
+    ALIGNMENT = 64
+    BLOCK_BYTES = 16384
+
+
+@cython.final
+@cython.internal
+cdef class Arena:
+    """Hands out aligned pieces of a few large blocks, and frees them all at once."""
+
+    cdef void** last_block  # each block starts with the address of the one before
+    cdef char* cursor
+    cdef size_t room
+
+    def __dealloc__(self):
+        cdef void** block = self.last_block
+        while block != NULL:
+            self.last_block = <void**>block[0]
+            free(block)
+            block = self.last_block
+
+    cdef char* new_block(self, size_t size) except NULL:
+        # The checked build ends each block with its piece, so that an overrun is caught.
+        cdef size_t header = sizeof(void*) if CHECKED else ALIGNMENT
+        cdef void** block = <void**>malloc(size + header)
+        if block == NULL:
+            raise MemoryError(f"cannot allocate {size} bytes of scratch memory")
+        block[0] = self.last_block
+        self.last_block = block
+        return <char*>((<size_t>block + header) & ~(header - 1))
+
+    cdef void* reserve(self, size_t size) except NULL:
+        """Uninitialised bytes."""
+        if CHECKED or size > BLOCK_BYTES // 2:
+            return self.new_block(size)
+        size = (size + ALIGNMENT - 1) & ~<size_t>(ALIGNMENT - 1)
+        if size >= self.room:
+            self.cursor = self.new_block(BLOCK_BYTES)
+            self.room = BLOCK_BYTES
+        self.cursor += size
+        self.room -= size
+        return self.cursor - size
+
+    cdef double* empty(self, idx count) except NULL:
+        return <double*>self.reserve(count * sizeof(double))
+
+    cdef double* zeros(self, idx count) except NULL:
+        return <double*>memset(self.empty(count), 0, count * sizeof(double))
+
+    cdef idx* indices(self, idx count) except NULL:
+        return <idx*>self.reserve(count * sizeof(idx))
+
+
+cdef double* buffer_of(cnp.ndarray array, idx count) except NULL:
+    """The data of a contiguous float64 array, after checking that it holds `count` values."""
+    if not (cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE and cnp.PyArray_ISCARRAY_RO(array)
+            and cnp.PyArray_SIZE(array) == count):
+        raise ValueError(f"the kernel expected {count} contiguous float64 values")
+    return <double*>cnp.PyArray_DATA(array)
+
+
+cdef double* new_output(dict outputs, str name, idx rows, idx second=-1, idx third=-1) except NULL:
+    """Add an array that Python may only read to `outputs`, and return its data."""
+    cdef cnp.npy_intp[3] shape = [rows, second, third]
+    cdef cnp.ndarray array = cnp.PyArray_EMPTY(
+        1 + (second >= 0) + (third >= 0), shape, cnp.NPY_DOUBLE, 0)
+    cnp.PyArray_CLEARFLAGS(array, cnp.NPY_ARRAY_WRITEABLE)
+    outputs[name] = array
+    return <double*>cnp.PyArray_DATA(array)

@@ -1,0 +1,145 @@
+# Operations on padded rows. A row of n values is stored in padded(n) doubles, and the padding
+# is zero, so loops run over whole vectors. They are spelt `for ... from ... by LANES` because
+# Cython compiles range() to C only when it can see the sign of the step.
+
+from libc.math cimport fabs
+
+from simd cimport LANES, gather, load, magnitude, padded, splat, store, total, vec, zero_below
+
+
+cdef inline double dot(const double* x, const double* y, idx n) noexcept nogil:
+    cdef idx j
+    cdef vec lanes = load(x) * load(y)
+    for j from LANES <= j < n by LANES:
+        lanes = lanes + load(x + j) * load(y + j)
+    return total(lanes)
+
+
+cdef inline double short_dot(const double* x, const double* y, idx n, bint fixed) noexcept nogil:
+    """dot(), but without the sum across lanes when a few scalar steps are quicker."""
+    if not fixed or n > 3:
+        return dot(x, y, n)
+    cdef idx j
+    cdef double result = x[0] * y[0]
+    for j in range(1, n):
+        result += x[j] * y[j]
+    return result
+
+
+cdef inline void copy(double* out, const double* x, idx n) noexcept nogil:
+    cdef idx j
+    for j from 0 <= j < n by LANES:
+        store(out + j, load(x + j))
+
+
+cdef inline void clear(double* out, idx n) noexcept nogil:
+    cdef idx j
+    for j from 0 <= j < n by LANES:
+        store(out + j, splat(0))
+
+
+cdef inline void scale(double* out, double factor, const double* x, idx n) noexcept nogil:
+    """out = factor x"""
+    cdef idx j
+    for j from 0 <= j < n by LANES:
+        store(out + j, splat(factor) * load(x + j))
+
+
+cdef inline void add_scaled(double* out, double factor, const double* x, idx n) noexcept nogil:
+    """out += factor x"""
+    cdef idx j
+    for j from 0 <= j < n by LANES:
+        store(out + j, load(out + j) + splat(factor) * load(x + j))
+
+
+cdef inline void copy_values(double* out, const double* x, idx n) noexcept nogil:
+    """Copy exactly n values, to or from a row without padding."""
+    cdef idx j, whole = n - n % LANES
+    for j from 0 <= j < whole by LANES:
+        store(out + j, load(x + j))
+    for j in range(LANES - 1):
+        if whole + j < n:
+            out[whole + j] = x[whole + j]
+
+
+cdef inline void pack(double* out, const double* x, idx rows, idx n) noexcept nogil:
+    """Copy unpadded rows into padded ones, whose padding is already zero."""
+    cdef idx i
+    for i in range(rows):
+        copy_values(out + i * padded(n), x + i * n, n)
+
+
+# A sum that is tiny beside its own terms is the round-off of a zero. The `snapped` operations
+# return that zero. The test is entry by entry, so it does not depend on any unit.
+
+cdef inline double snapped_dot(const double* x, const double* y, idx n,
+                               double tolerance) noexcept nogil:
+    cdef idx j
+    cdef vec term, lanes = splat(0), size = splat(0)
+    for j from 0 <= j < n by LANES:
+        term = load(x + j) * load(y + j)
+        lanes = lanes + term
+        size = size + magnitude(term)
+    cdef double result = total(lanes)
+    return 0.0 if fabs(result) < tolerance * total(size) else result
+
+
+cdef inline void snapped_add(double* out, double factor, const double* x, idx n,
+                             double tolerance) noexcept nogil:
+    """out += factor x"""
+    cdef idx j
+    cdef vec old
+    for j from 0 <= j < n by LANES:
+        old = load(out + j)
+        store(out + j, zero_below(old + splat(factor) * load(x + j),
+                                  splat(tolerance) * magnitude(old)))
+
+
+cdef void snapped_combination(double* out, const double* weights, const double* rows, idx count,
+                              idx n, idx ld, double tolerance) noexcept nogil:
+    """out = sum over k of weights[k] rows[k]"""
+    cdef idx j, k
+    cdef vec term, lanes, size
+    for j from 0 <= j < n by LANES:
+        lanes = splat(0)
+        size = splat(0)
+        for k in range(count):
+            term = splat(weights[k]) * load(rows + k * ld + j)
+            lanes = lanes + term
+            size = size + magnitude(term)
+        store(out + j, zero_below(lanes, splat(tolerance) * size))
+
+
+cdef inline void mirror(double* matrix, idx n) noexcept nogil:
+    """Make a matrix of padded(n) rows symmetric, from the tiles on and below its diagonal."""
+    cdef idx ld = padded(n), i, j, k
+    cdef vec[LANES] columns
+    for i from 0 <= i < n by LANES:
+        for k in range(LANES):
+            columns[k] = gather(matrix + i * ld + i + k, ld)
+        for k in range(LANES):
+            store(matrix + (i + k) * ld + i,
+                  splat(0.5) * (columns[k] + load(matrix + (i + k) * ld + i)))
+        for j in range(i):
+            store(matrix + j * ld + i, gather(matrix + i * ld + j, ld))
+
+
+cdef inline void write_covariance(double* out, const double* cov, idx n) noexcept nogil:
+    """Unpad a covariance from its lower triangle. A variance rounded below zero is zero."""
+    cdef idx ld = padded(n), i, j
+    cdef bint negative = False
+    for i in range(n):
+        for j in range(i):
+            out[i * n + j] = out[j * n + i] = cov[i * ld + j]
+        out[i * n + i] = cov[i * ld + i]
+        negative |= cov[i * ld + i] < 0
+    if negative:
+        clear_negative_variances(out, n)
+
+
+cdef void clear_negative_variances(double* cov, idx n) noexcept nogil:
+    cdef idx i, j
+    for i in range(n):
+        if cov[i * n + i] < 0:
+            for j in range(n):
+                cov[i * n + j] = cov[j * n + i] = 0

@@ -1,0 +1,374 @@
+# The fast filter, for periods in which no innovation can have zero or infinite variance.
+#
+#   update:   v = y - z'a,  F = z'Pz + h,  K = Pz / F,  a += K v,  P -= K (Pz)'
+#   predict:  a = c + T a,  P = T P T' + R Q R'
+#
+# One inline body serves all sizes. It is called with literal sizes up to LARGEST_FIXED states.
+
+from libc.math cimport INFINITY, M_PI, fabs, log, sqrt
+from libc.string cimport memcpy
+
+from simd cimport padded
+
+cpdef enum Status:
+    FINE
+    OVERFLOW  # a variance or a mean is no longer finite
+    NOT_POSITIVE  # round-off made an innovation's variance negative
+    IMPOSSIBLE  # an observation that the model foresees exactly has another value
+
+cdef enum:
+    BLOCK = 12  # observations that share one pass over the covariance
+    SETTLE_PERIOD = 8  # complete periods between tests for the steady state
+
+cdef double LOG_TWO_PI = log(2 * M_PI)
+cdef double ROUND_OFF = 1.5e-14  # what a few steps can add to a covariance, as a share of it
+cdef double SETTLED = 4e-15  # change of a covariance in one period, as a share of it
+cdef double SHARP = 1e6  # an update that shrinks a variance this much is refined
+cdef double TOO_SHARP = 1e12  # and one that shrinks it this much leaves few digits
+
+
+cdef struct Sums:
+    # -2 loglike = count log(2 pi) + log_det + log(product) + squares
+    idx count
+    double log_det
+    double product  # of variances not yet in log_det: a logarithm costs more than an update
+    double squares
+
+
+cdef struct Tape:
+    # The entries of one period, or of all periods if a smoother will follow.
+    bint kept
+    idx used
+    Entry* entries
+    double* gains  # (entries, ld)
+    double* design  # (entries, ld) decorrelated loadings; NULL if not needed
+    int* counts  # (n) entries per period
+
+
+cdef struct Outputs:
+    # Unpadded, with row 0 for period `first`.
+    idx first
+    double* predicted_mean  # NULL if the four are not wanted
+    double* predicted_cov
+    double* filtered_mean
+    double* filtered_cov
+    double* loglike  # may be NULL
+
+
+cdef struct Filter:
+    const Model* model
+    Reader reader
+    Moments state
+    Sums sums
+    Tape tape
+    Outputs out
+    idx t  # the next period, or the one that failed
+    idx complete_run  # periods since the last gap
+    Status status
+    idx failed_series
+    idx imprecise_period  # the first in which most digits cancelled; -1 if none
+    double* covariances  # (BLOCK, ld) Pz for each entry of a block
+    double* block_design  # (BLOCK, ld)
+    double* earlier_cov  # (m, ld)
+    double* deviations  # (ld)
+    idx* nonzero  # (m)
+    double* precisions  # (p) in the steady state
+
+
+cdef int allocate_filter(Filter* f, Arena arena, const Model* s) except -1:
+    cdef idx m = s.m, ld = padded(m), block = 1 if m <= LARGEST_FIXED else min(s.p, <idx>BLOCK)
+    f.model = s
+    allocate_moments(&f.state, arena, m)
+    copy(f.state.mean, s.start_mean, m)
+    copy(f.state.cov, s.start_cov, m * ld)
+    f.sums.product = 1
+    f.imprecise_period = -1
+    f.covariances = arena.empty(block * ld)
+    f.block_design = arena.empty(block * ld)
+    f.earlier_cov = arena.empty(m * ld)
+    f.deviations = arena.zeros(ld)
+    f.nonzero = arena.indices(m)
+    f.precisions = arena.empty(s.p)
+    if s.correlated:
+        allocate_patterns(&f.reader, arena, s)
+    return 0
+
+
+cdef inline bint add_variance(Sums* sums, double variance) noexcept nogil:
+    """Returns False unless the variance is positive and finite."""
+    cdef double running = sums.product * variance
+    if 1e-200 < running < 1e200:
+        sums.product = running
+        return True
+    sums.log_det += log(sums.product) + log(variance)
+    sums.product = 1
+    return 0 < variance < INFINITY
+
+
+cdef inline double loglike_of(const Sums* sums) noexcept nogil:
+    return 0 - 0.5 * (sums.count * LOG_TWO_PI + sums.log_det + log(sums.product) + sums.squares)
+
+
+cdef inline double close_period(Sums* overall, Sums* period) noexcept nogil:
+    """Move one period's sums into the overall ones, and return its log-likelihood."""
+    cdef double log_det = period.log_det + log(period.product)
+    cdef double result = 0 - 0.5 * (period.count * LOG_TWO_PI + log_det + period.squares)
+    overall.count += period.count
+    overall.log_det += log_det
+    overall.squares += period.squares
+    period[0] = Sums(0, 0, 1, 0)
+    return result
+
+
+cdef inline void merge_sums(Sums* overall, const Sums* part) noexcept nogil:
+    overall.count += part.count
+    overall.log_det += part.log_det
+    overall.squares += part.squares
+    add_variance(overall, part.product)
+
+
+cdef inline idx begin_period(Filter* f, idx t, Entry** entries, double** gains,
+                             idx m) noexcept nogil:
+    """Put period t's observations on the tape, and return their number."""
+    cdef Tape* tape = &f.tape
+    cdef idx offset = tape.used * padded(m)
+    entries[0] = tape.entries + tape.used
+    gains[0] = tape.gains + offset
+    cdef idx count = observe(&f.reader, f.model, t, entries[0],
+                             <double*>shifted(tape.design, offset), m)
+    if tape.kept:
+        tape.counts[t] = <int>count
+        tape.used += count
+    return count
+
+
+cdef void fail(Filter* f, double variance, idx series) noexcept nogil:
+    f.status = NOT_POSITIVE if -INFINITY < variance <= 0 else OVERFLOW
+    f.failed_series = series
+
+
+cdef void refine_update(Filter* f, const Entry* entry, const double* gain) noexcept nogil:
+    """Restore P z = K h, which an update meets only to the round-off of the old P."""
+    cdef idx m = f.model.m, ld = padded(m)
+    cdef double* cov = f.state.cov
+    cdef double* miss = f.state.work
+    mirror(cov, m)
+    product(miss, NULL, 1, by_rows(entry.z, 0), cov, 1, m, m)
+    add_scaled(miss, -entry.error_variance, gain, m)
+    add_scaled(miss, -0.5 * dot(miss, entry.z, m), gain, m)
+    product(cov, cov, -1, by_columns(gain, ld), miss, m, 1, m)
+    product(cov, cov, -1, by_columns(miss, ld), gain, m, 1, m)
+
+
+cdef inline bint is_sharp(const Model* s, const Entry* entry, double variance) noexcept nogil:
+    return variance > SHARP * entry.error_variance and (
+        entry.error_variance > 0 or variance > SHARP * s.least_noise[entry.series])
+
+
+cdef void finish_sharp_update(Filter* f, idx t, const Entry* entry,
+                              const double* gain) noexcept nogil:
+    cdef double noise = entry.error_variance + f.model.least_noise[entry.series]
+    refine_update(f, entry, gain)
+    if f.model.m > 1 and TOO_SHARP * noise * entry.precision < 1 and f.imprecise_period < 0:
+        f.imprecise_period = t
+
+
+cdef void snap_covariance(Filter* f, const double* scales, idx stride) noexcept nogil:
+    """Zero what is left of a state that exact observations have fixed.
+
+    scales[j * stride] is the variance whose round-off state j carries.
+    """
+    cdef idx m = f.model.m, ld = padded(m), j, k
+    cdef double* cov = f.state.cov
+    cdef bint rooted = False
+    for j in range(m):
+        if cov[j * ld + j] > ROUND_OFF * scales[j * stride]:
+            continue
+        if not rooted:
+            rooted = True
+            for k in range(m):
+                f.deviations[k] = sqrt(ROUND_OFF * fabs(scales[k * stride]))
+        for k in range(m):
+            if fabs(cov[j * ld + k]) <= f.deviations[j] * f.deviations[k]:
+                cov[j * ld + k] = cov[k * ld + j] = 0
+
+
+cdef void state_covariances(Filter* f, const Entry* entries, idx count) noexcept nogil:
+    """f.covariances = Z P, skipping the zeros of a lone row of Z."""
+    cdef idx m = f.model.m, ld = padded(m), i, used = 0
+    if count == 1:
+        for i in range(m):
+            f.nonzero[used] = i
+            f.block_design[used] = entries.z[i]
+            used += entries.z[i] != 0
+        combine_rows(f.covariances, f.block_design, f.nonzero, used, f.state.cov, m)
+    else:
+        for i in range(count):
+            copy(f.block_design + i * ld, entries[i].z, m)
+        product(f.covariances, NULL, 1, by_rows(f.block_design, ld), f.state.cov, count, m, m)
+
+
+cdef inline void update_mean(double* mean, Sums* sums, Entry* entry, const double* gain, idx m,
+                             bint fixed) noexcept nogil:
+    cdef double innovation = entry.value - short_dot(entry.z, mean, m, fixed)
+    entry.value = innovation
+    sums.squares += innovation * (innovation * entry.precision)
+    add_scaled(mean, innovation, gain, m)
+
+
+cdef inline bint update(Filter* f, Sums* sums, idx t, Entry* entries, double* gains, idx count,
+                        idx m, bint fixed) noexcept nogil:
+    """Condition on a period's entries. Larger models change P once per block of them."""
+    cdef idx ld = padded(m), size, i, j
+    cdef double* cov = f.state.cov
+    cdef double* covariances = f.covariances
+    cdef double* row
+    cdef double[BLOCK] overlaps
+    cdef double variance
+    cdef bint sharp = False
+    sums.count += count
+    while count > 0:
+        size = 1 if fixed else min(count, <idx>BLOCK)
+        if fixed:
+            product(covariances, NULL, 1, by_rows(entries.z, 0), cov, 1, m, m, True)
+        else:
+            state_covariances(f, entries, size)
+        for i in range(size):
+            row = covariances + i * ld
+            if i > 0:  # P does not know of the block's earlier entries yet
+                for j in range(i):
+                    overlaps[j] = dot(entries[i].z, gains + j * ld, m)
+                product(row, row, -1, by_rows(overlaps, 0), covariances, 1, i, m)
+            variance = short_dot(entries[i].z, row, m, fixed) + entries[i].error_variance
+            entries[i].precision = 1 / variance
+            scale(gains + i * ld, entries[i].precision, row, m)
+            update_mean(f.state.mean, sums, entries + i, gains + i * ld, m, fixed)
+            if not add_variance(sums, variance):
+                fail(f, variance, entries[i].series)
+                return False
+            sharp = is_sharp(f.model, entries + i, variance)
+            if sharp:
+                size = i + 1
+                break
+        product(cov, cov, -1, by_columns(gains, ld), covariances, m, size, m, fixed)
+        if sharp:
+            finish_sharp_update(f, t, entries + size - 1, gains + (size - 1) * ld)
+        entries += size
+        gains += size * ld
+        count -= size
+    return True
+
+
+cdef bint has_settled(Filter* f) noexcept nogil:
+    cdef idx m = f.model.m, ld = padded(m), i, j
+    cdef const double* cov = f.state.cov
+    for i in range(m):
+        if fabs(cov[i * ld + i] - f.earlier_cov[i * ld + i]) > SETTLED * fabs(cov[i * ld + i]):
+            return False
+    for i in range(m):
+        f.deviations[i] = sqrt(SETTLED * fabs(cov[i * ld + i]))
+        for j in range(i):
+            if not (fabs(cov[i * ld + j] - f.earlier_cov[i * ld + j])
+                    <= f.deviations[i] * f.deviations[j]):
+                return False
+    return True
+
+
+cdef inline idx coast(Filter* f, Sums* sums, idx start, idx stop, Entry* entries, double* gains,
+                      idx m, bint fixed) noexcept nogil:
+    """Reuse the last period's gains until the next gap; return the first period not done."""
+    cdef const Model* s = f.model
+    cdef Outputs* out = &f.out
+    cdef idx p = s.p, ld = padded(m), t = start, i, row
+    cdef const Entry* settled = entries
+    cdef const double* settled_gains = gains
+    cdef double log_det = 0
+    cdef double* precisions = f.precisions
+    for i in range(p):
+        precisions[i] = settled[i].precision
+        log_det -= log(precisions[i])
+    while t < stop:
+        for i in range(p):
+            if datum(&f.reader, t, i) != datum(&f.reader, t, i):
+                stop = t
+        if stop == t:
+            break
+        row = t - out.first
+        begin_period(f, t, &entries, &gains, m)
+        if out.predicted_mean != NULL:
+            copy_values(out.predicted_mean + row * m, f.state.mean, m)
+        for i in range(p):
+            entries[i].precision = precisions[i]
+            update_mean(f.state.mean, sums, entries + i, settled_gains + i * ld, m, fixed)
+        sums.count += p
+        sums.log_det += log_det
+        if out.predicted_mean != NULL:
+            copy(gains, settled_gains, p * ld)
+            copy_values(out.filtered_mean + row * m, f.state.mean, m)
+            memcpy(out.predicted_cov + row * m * m, out.predicted_cov + (row - 1) * m * m,
+                   m * m * sizeof(double))
+            memcpy(out.filtered_cov + row * m * m, out.filtered_cov + (row - 1) * m * m,
+                   m * m * sizeof(double))
+        if out.loglike != NULL:
+            out.loglike[row] = close_period(&f.sums, sums)
+        step_mean(&s.forward, 0, &f.state, at(s.state_intercept, t), m, fixed)
+        t += 1
+    return t
+
+
+cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept nogil:
+    cdef const Model* s = f.model
+    cdef Outputs* out = &f.out
+    cdef Sums sums = Sums(0, 0, 1, 0)
+    cdef idx t = f.t, count, row
+    cdef Entry* entries
+    cdef double* gains
+    cdef bint watching
+    while t < stop:
+        row = t - out.first
+        if out.predicted_mean != NULL:
+            copy_values(out.predicted_mean + row * m, f.state.mean, m)
+            write_covariance(out.predicted_cov + row * m * m, f.state.cov, m)
+        count = begin_period(f, t, &entries, &gains, m)
+        f.complete_run = (f.complete_run + 1) * (count == s.p)
+        watching = (f.complete_run & (2 * SETTLE_PERIOD - 1)) == SETTLE_PERIOD and s.constant
+        if watching:
+            copy(f.earlier_cov, f.state.cov, m * padded(m))
+        if not update(f, &sums, t, entries, gains, count, m, fixed):
+            break
+        if out.predicted_mean != NULL:
+            if s.exact:
+                snap_covariance(f, out.predicted_cov + row * m * m, m + 1)
+            copy_values(out.filtered_mean + row * m, f.state.mean, m)
+            write_covariance(out.filtered_cov + row * m * m, f.state.cov, m)
+        if out.loglike != NULL:
+            out.loglike[row] = close_period(&f.sums, &sums)
+        step_mean(&s.forward, t, &f.state, at(s.state_intercept, t), m, fixed)
+        step_cov(&s.forward, t, &f.state, at(s.noise, t), m, fixed)
+        t += 1
+        if watching and has_settled(f):
+            t = coast(f, &sums, t, stop, entries, gains, m, fixed)
+    merge_sums(&f.sums, &sums)
+    f.t = t
+
+
+cdef void run_fast_filter(Filter* f, idx stop) noexcept nogil:
+    cdef idx m = f.model.m
+    if m == 1:
+        filter_periods(f, stop, 1, True)
+    elif m == 2:
+        filter_periods(f, stop, 2, True)
+    elif m == 3:
+        filter_periods(f, stop, 3, True)
+    elif m == 4:
+        filter_periods(f, stop, 4, True)
+    elif m == 5:
+        filter_periods(f, stop, 5, True)
+    elif m == 6:
+        filter_periods(f, stop, 6, True)
+    elif m == 7:
+        filter_periods(f, stop, 7, True)
+    elif m == 8:
+        filter_periods(f, stop, 8, True)
+    else:
+        filter_periods(f, stop, m, False)

@@ -1,0 +1,158 @@
+# The backward pass, over the tape that the filter kept.
+#
+#   through a transition:   r = T' r,  N = T' N T
+#   smoothed state:         a + P r,  P - P N P,  from the filtered a and P
+#   through an entry:       r += z (v / F - K' r),  N = L' N L + z z' / F,  L = I - K z'
+
+from simd cimport padded
+
+
+cdef struct Smoother:
+    const Model* model
+    const Tape* tape
+    Moments score  # r and N
+    idx t  # periods from t on are done
+    idx unread  # entries of the tape before period t
+    const double* filtered_mean
+    const double* filtered_cov
+    # Unpadded outputs; all but the mean may be NULL. Row t of the last three is for the step
+    # from period t to t + 1.
+    double* mean
+    double* cov
+    double* scores  # r
+    double* information  # N
+    double* lag_cov
+    double* row  # (ld)
+    double* packed  # (m, ld) the filtered covariance
+    double* result  # (ld, ld)
+    double* block  # (BLOCK, ld)
+    double* block_design  # (BLOCK, ld)
+
+
+cdef int allocate_smoother(Smoother* b, Arena arena, const Filter* f) except -1:
+    cdef idx m = f.model.m, ld = padded(m), block = min(f.model.p, <idx>BLOCK)
+    b.model, b.tape = f.model, &f.tape
+    b.filtered_mean, b.filtered_cov = f.out.filtered_mean, f.out.filtered_cov
+    allocate_moments(&b.score, arena, m)
+    b.row = arena.zeros(ld)
+    b.packed = arena.zeros(m * ld)
+    b.result = arena.zeros(ld * ld)
+    b.block = arena.empty(block * ld)
+    b.block_design = arena.empty(block * ld)
+    return 0
+
+
+cdef inline void retract_score(double* score, const Entry* entry, double innovation,
+                               const double* gain, idx m, bint fixed) noexcept nogil:
+    add_scaled(score, innovation * entry.precision - short_dot(gain, score, m, fixed), entry.z, m)
+
+
+cdef inline void retract_information(Smoother* b, const Entry* entries, const double* gains,
+                                     idx size, idx m, bint fixed) noexcept nogil:
+    """N = L' N L + sum of w w' / F for a block of entries, with L = I - sum of K w'.
+
+    w is z less what the block's earlier entries say of it. L is applied to one side and then
+    the other: expanding the product would cancel twice as many digits after a long gap.
+    """
+    cdef idx ld = padded(m), i, j
+    cdef double* information = b.score.cov
+    cdef double* block = b.block
+    cdef const double* design = entries.z
+    cdef double[BLOCK] overlaps
+    if size > 1:
+        design = b.block_design
+        for i in range(size):
+            for j in range(i):
+                overlaps[j] = dot(entries[i].z, gains + j * ld, m)
+            product(b.block_design + i * ld, entries[i].z, -1, by_rows(overlaps, 0), design,
+                    1, i, m)
+    product(block, NULL, 1, by_rows(gains, ld), information, size, m, m, fixed)
+    product(information, information, -1, by_columns(block, ld), design, m, size, m, fixed)
+    product(block, NULL, 1, by_rows(gains, ld), information, size, m, m, fixed)
+    for i in range(size):
+        add_scaled(block + i * ld, -entries[i].precision, design + i * ld, m)
+    product(information, information, -1, by_columns(design, ld), block, m, size, m, fixed)
+
+
+cdef void write_step(Smoother* b, idx t) noexcept nogil:
+    """Write r and N for the step after period t."""
+    cdef idx m = b.model.m
+    copy_values(b.scores + t * m, b.score.mean, m)
+    if b.lag_cov != NULL:
+        write_covariance(b.information + t * m * m, b.score.cov, m)
+
+
+cdef void write_lag_cov(Smoother* b, idx t, const double* cross) noexcept nogil:
+    """Cov(a[t+1], a[t]) = T V - R Q R' X, where X = N T P + cross. Needs V, N and b.packed."""
+    cdef const Model* s = b.model
+    cdef idx m = s.m, ld = padded(m), i
+    cdef Factor transition = by_columns(s.forward.transposed + t * s.forward.step, ld)
+    cdef double* work = b.score.work
+    product(work, NULL, 1, transition, b.packed, m, m, m)
+    product(b.result, cross, 1, by_rows(b.information + t * m * m, m), work, m, m, m)
+    product(work, NULL, -1, by_rows(at(s.noise, t), ld), b.result, m, m, m)
+    pack(b.result, b.cov + t * m * m, m, m)
+    product(work, work, 1, transition, b.result, m, m, m)
+    for i in range(m):
+        copy_values(b.lag_cov + (t * m + i) * m, work + i * ld, m)
+
+
+cdef inline void write_mean(Smoother* b, idx t, const double* shift, idx m) noexcept nogil:
+    cdef idx j
+    for j in range(m):
+        b.mean[t * m + j] = b.filtered_mean[t * m + j] + shift[j]
+
+
+cdef inline void smooth_periods(Smoother* b, idx stop, idx m, bint fixed) noexcept nogil:
+    cdef const Model* s = b.model
+    cdef idx ld = padded(m), t, count, size, i
+    cdef const Entry* entries
+    cdef const double* gains
+    for t in range(b.t - 1, stop - 1, -1):
+        if b.scores != NULL:
+            write_step(b, t)
+        pack(b.packed, b.filtered_cov + t * m * m, m, m)
+        step_mean(&s.backward, t, &b.score, NULL, m, fixed)
+        product(b.row, NULL, 1, by_rows(b.score.mean, 0), b.packed, 1, m, m, fixed)
+        write_mean(b, t, b.row, m)
+        count = b.tape.counts[t]
+        b.unread -= count
+        entries = b.tape.entries + b.unread
+        gains = b.tape.gains + b.unread * ld
+        for i in range(count - 1, -1, -1):
+            retract_score(b.score.mean, entries + i, entries[i].value, gains + i * ld, m, fixed)
+        if b.cov == NULL:
+            continue
+        step_cov(&s.backward, t, &b.score, s.zeros, m, fixed)
+        product(b.score.work, NULL, 1, by_rows(b.packed, ld), b.score.cov, m, m, m, fixed)
+        product(b.result, b.packed, -1, by_rows(b.score.work, ld), b.packed, m, m, m, fixed, True)
+        write_covariance(b.cov + t * m * m, b.result, m)
+        if b.lag_cov != NULL:
+            write_lag_cov(b, t, NULL)
+        while count > 0:
+            size = 1 if fixed else min(count, <idx>BLOCK)
+            count -= size
+            retract_information(b, entries + count, gains + count * ld, size, m, fixed)
+    b.t = stop
+
+
+cdef void run_fast_smoother(Smoother* b, idx stop) noexcept nogil:
+    cdef idx m = b.model.m
+    if m == 1:
+        smooth_periods(b, stop, 1, True)
+    elif m == 2:
+        smooth_periods(b, stop, 2, True)
+    elif m == 3:
+        smooth_periods(b, stop, 3, True)
+    elif m == 4:
+        smooth_periods(b, stop, 4, True)
+    elif m == 5:
+        smooth_periods(b, stop, 5, True)
+    elif m == 6:
+        smooth_periods(b, stop, 6, True)
+    elif m == 7:
+        smooth_periods(b, stop, 7, True)
+    elif m == 8:
+        smooth_periods(b, stop, 8, True)
+    else:
+        smooth_periods(b, stop, m, False)

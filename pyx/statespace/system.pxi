@@ -1,0 +1,241 @@
+# A model, packed once for the kernels, and what can be known of it before any data arrive.
+
+cimport cython
+cimport numpy as cnp
+from libc.math cimport INFINITY
+
+from simd cimport padded
+
+cdef double REGULAR_SHARE = 1e-7  # of a series' variance, that the others must leave unexplained
+cdef double VAGUE_RATIO = 1e4  # a prior variance this far above the noise is held as columns
+
+
+cdef struct Path:
+    # A matrix through time.
+    const double* data
+    idx step  # doubles from one period to the next; 0 if constant
+
+
+cdef inline const double* at(Path path, idx t) noexcept nogil:
+    return path.data + t * path.step
+
+
+cdef struct Model:
+    idx m, p
+    idx periods  # of the time-varying matrices; 0 if there are none
+    Transition forward  # T
+    Transition backward  # T', built for the first smoother
+    Path design  # (p, ld)
+    Path obs_cov  # (p, p), unpadded
+    Path obs_intercept  # (p), unpadded
+    Path noise  # R Q R', (m, ld)
+    Path state_intercept  # (ld)
+    const double* zeros  # (m, ld)
+
+    bint constant  # only intercepts vary, so the covariance can settle
+    bint correlated  # H is not diagonal
+    bint exact  # H is singular in some period
+    bint regular  # after the first period, no observation can be foreseen exactly
+    double* least_noise  # (p) the least variance that one period's shocks give each series
+    double* least_error  # (p) the least diagonal of H
+    double* peak_design  # (p, ld) the largest square of each entry of Z
+
+    # The first state is mean + N(0, cov) + columns' d. The first `finite_columns` entries of d
+    # are standard normal, and the rest are diffuse.
+    double* start_mean
+    double* start_cov
+    double* start_columns  # (columns, ld)
+    idx columns, finite_columns
+
+
+cdef inline double weighted_trace(const double* z, const double* cov, idx m) noexcept nogil:
+    """z' diag(cov) z: the size of the terms of z' cov z."""
+    cdef idx j
+    cdef double result = 0
+    for j in range(m):
+        result += z[j] * (z[j] * cov[j * (padded(m) + 1)])
+    return result
+
+
+@cython.final
+cdef class System:
+    """The system matrices, each a contiguous stack of one matrix or of one per period."""
+
+    cdef Arena arena
+    cdef Model model
+    cdef tuple borrowed  # arrays that the model points into
+    cdef Path transition
+
+    def __cinit__(self, cnp.ndarray transition not None, cnp.ndarray design not None,
+                  cnp.ndarray noise not None, cnp.ndarray obs_cov not None,
+                  cnp.ndarray state_intercept not None, cnp.ndarray obs_intercept not None,
+                  cnp.ndarray start_mean not None, cnp.ndarray start_cov not None,
+                  list diffuse_states not None):
+        cdef Model* s = &self.model
+        cdef idx m = len(start_mean), p = len(obs_intercept[0])
+        if m < 1 or p < 1:
+            raise ValueError("a model needs a state and a series")
+        prepare_products(max(m, p))
+        self.arena = Arena()
+        self.borrowed = (transition, obs_cov, obs_intercept)
+        s.m, s.p = m, p
+        s.zeros = self.arena.zeros(m * padded(m))
+        self.transition = self.borrow(transition, m * m)
+        build_transition(&s.forward, self.arena, by_rows(self.transition.data, m),
+                         len(transition), m)
+        s.design = self.packed(design, p)
+        s.noise = self.packed(noise, m)
+        s.state_intercept = self.packed(state_intercept, 1)
+        s.obs_cov = self.borrow(obs_cov, p * p)
+        s.obs_intercept = self.borrow(obs_intercept, p)
+        s.constant = not (s.forward.step or s.design.step or s.noise.step or s.obs_cov.step)
+        self.survey_observations()
+        self.set_start(buffer_of(start_mean, m), buffer_of(start_cov, m * m), diffuse_states)
+
+    cdef Path borrow(self, cnp.ndarray stack, idx size) except *:
+        cdef idx periods = len(stack)
+        if periods == 0 or (periods > 1 and self.model.periods not in (0, periods)):
+            raise ValueError("time-varying matrices must cover the same periods")
+        if periods > 1:
+            self.model.periods = periods
+        return Path(buffer_of(stack, periods * size), size if periods > 1 else 0)
+
+    cdef Path packed(self, cnp.ndarray stack, idx rows) except *:
+        cdef idx m = self.model.m
+        cdef Path source = self.borrow(stack, rows * m)
+        cdef double* data = self.arena.zeros(len(stack) * rows * padded(m))
+        pack(data, source.data, len(stack) * rows, m)
+        return Path(data, rows * padded(m) if source.step else 0)
+
+    cdef int prepare_backward(self) except -1:
+        cdef Model* s = &self.model
+        cdef Transition backward = s.backward
+        if backward.transposed == NULL:
+            build_transition(&backward, self.arena, by_columns(self.transition.data, s.m),
+                             s.periods if s.forward.step else 1, s.m)
+            s.backward = backward
+        return 0
+
+    cdef int survey_observations(self) except -1:
+        """Decide how much care the observations need.
+
+        Whatever went before, a period's observations have covariance at least H + Z R Q R' Z'.
+        If that is safely positive definite, the fast filter cannot divide by round-off.
+        """
+        cdef Model* s = &self.model
+        cdef idx m = s.m, p = s.p, ld = padded(m), t, i, j
+        cdef idx periods = s.periods if s.design.step or s.noise.step or s.obs_cov.step else 1
+        cdef double share = 1, noise
+        cdef bint noisy_enough
+        cdef const double* h
+        cdef const double* z
+        cdef Arena scratch = Arena()
+        cdef double* work = scratch.empty(p * p + ld)
+        cdef Ldl f
+        allocate_ldl(&f, scratch, p)
+        s.peak_design = self.arena.zeros(p * ld)
+        s.least_noise = self.arena.empty(p)
+        s.least_error = self.arena.empty(p)
+        for i in range(p):
+            s.least_noise[i] = s.least_error[i] = INFINITY
+        s.regular = True
+        for t in range(periods):
+            h = at(s.obs_cov, t)
+            if t == 0 or s.obs_cov.step:
+                share = self.survey_errors(h, &f)
+            noisy_enough = share > REGULAR_SHARE
+            for i in range(p):
+                z = at(s.design, t) + i * ld
+                for j in range(m):
+                    s.peak_design[i * ld + j] = max(s.peak_design[i * ld + j], z[j] * z[j])
+                noise = weighted_trace(z, at(s.noise, max(t - 1, 0)), m)
+                s.least_noise[i] = min(s.least_noise[i], noise)
+                s.least_error[i] = min(s.least_error[i], h[i * p + i])
+                noisy_enough &= share * h[i * p + i] > REGULAR_SHARE * noise
+            if s.regular and not noisy_enough:
+                s.regular = has_own_variance(s, t, work, &f)
+        return 0
+
+    cdef double survey_errors(self, const double* h, Ldl* f) noexcept:
+        """Note whether H is diagonal or singular; return its least unexplained share."""
+        cdef idx p = self.model.p, i, j
+        cdef double share = 1
+        for i in range(p):
+            if h[i * p + i] == 0:
+                share = 0
+            for j in range(i):
+                self.model.correlated |= h[i * p + j] != 0
+        if self.model.correlated:
+            share = factorise_all(f, h, p, p)
+        self.model.exact |= share == 0
+        return share
+
+    cdef int set_start(self, const double* mean, const double* cov, list diffuse_states) except -1:
+        cdef Model* s = &self.model
+        cdef idx m = s.m, ld = padded(m), j
+        cdef Arena scratch
+        cdef Ldl f
+        s.start_mean = self.arena.zeros(ld)
+        s.start_cov = self.arena.zeros(m * ld)
+        pack(s.start_mean, mean, 1, m)
+        pack(s.start_cov, cov, m, m)
+        cdef bint vague = has_vague_start(s)
+        s.start_columns = self.arena.zeros((vague * m + len(diffuse_states)) * ld)
+        if vague:
+            scratch = Arena()
+            allocate_ldl(&f, scratch, m)
+            factorise_all(&f, cov, m, m)
+            for j in range(m):
+                if f.variance[j] > 0:
+                    write_root_row(&f, j, m, s.start_columns + s.columns * ld)
+                    s.columns += 1
+            clear(s.start_cov, m * ld)
+        s.finite_columns = s.columns
+        for j in diffuse_states:
+            if not 0 <= j < m:
+                raise ValueError(f"there is no state {j}")
+            s.start_columns[s.columns * ld + j] = 1
+            s.columns += 1
+        return 0
+
+
+cdef bint has_own_variance(const Model* s, idx t, double* work, Ldl* f) noexcept nogil:
+    """Whether H + Z R Q R' Z' is safely positive definite in period t."""
+    cdef idx m = s.m, p = s.p, ld = padded(m), i, j
+    cdef const double* z = at(s.design, t)
+    cdef const double* h = at(s.obs_cov, t)
+    cdef const double* noise = at(s.noise, max(t - 1, 0))
+    cdef double* cov = work + ld
+    for i in range(p):
+        product(work, NULL, 1, by_rows(z + i * ld, 0), noise, 1, m, m)
+        for j in range(i + 1):
+            cov[i * p + j] = cov[j * p + i] = h[i * p + j] + dot(work, z + j * ld, m)
+        if not cov[i * p + i] > REGULAR_SHARE * weighted_trace(z + i * ld, noise, m):
+            return False
+    return factorise_all(f, cov, p, p) > REGULAR_SHARE
+
+
+cdef bint has_vague_start(const Model* s) noexcept nogil:
+    """Whether updating the prior covariance directly would cancel many of its digits."""
+    cdef idx ld = padded(s.m), i, j
+    cdef double prior, noise
+    for j in range(s.m):
+        noise = s.noise.data[j * (ld + 1)]
+        if s.start_cov[j * (ld + 1)] > VAGUE_RATIO * noise and (noise > 0 or is_left_alone(s, j)):
+            return True
+    for i in range(s.p):
+        prior = 0
+        for j in range(s.m):
+            prior += s.peak_design[i * ld + j] * s.start_cov[j * (ld + 1)]
+        if prior > VAGUE_RATIO * (s.least_error[i] + s.least_noise[i]):
+            return True
+    return False
+
+
+cdef bint is_left_alone(const Model* s, idx j) noexcept nogil:
+    """Whether state j just carries itself forward, as a coefficient or a fixed slope does."""
+    cdef idx k
+    for k in range(s.m):
+        if s.forward.transposed[k * padded(s.m) + j] != (k == j):
+            return False
+    return True
