@@ -14,6 +14,8 @@ from statsmodels.tsa.statespace import kalman_smoother
 import fastkf as fk
 from tests.statespace import models
 
+pytestmark = pytest.mark.filterwarnings("ignore:The univariate filtering approach")
+
 STATES_ONLY = kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
 
 # states, series, periods, target for loglike, target for smooth

@@ -25,6 +25,7 @@ include "statespace/transition.pxi"
 include "statespace/system.pxi"
 include "statespace/observations.pxi"
 include "statespace/filter.pxi"
+include "statespace/steady_state.pxi"
 include "statespace/columns.pxi"
 include "statespace/careful_filter.pxi"
 include "statespace/smoother.pxi"
@@ -34,7 +35,8 @@ include "statespace/simulate.pxi"
 cdef double MISSING = NAN
 cdef double WORK_PER_CHUNK = 3e8  # multiplications between looks at Ctrl-C
 
-LESS_OUTPUT = "Use fewer periods, or loglike(), which keeps nothing per period."
+cdef tuple FILTER_COVARIANCES = ("predicted_cov", "filtered_cov")
+cdef str LESS_OUTPUT = "Use fewer periods, or loglike(), which keeps nothing per period."
 
 
 @cython.final
@@ -157,7 +159,7 @@ cdef class Run:
         self.forgotten = k.columns.count - k.columns.finite - self.unidentified
         return 0
 
-    cdef dict record(self, idx rows, idx diffuse_rows):
+    cdef dict record(self, idx rows, idx diffuse_rows, tuple covariances=FILTER_COVARIANCES):
         """Filter `rows` more periods, and return all that the filter makes."""
         cdef Outputs* out = &self.f.out
         cdef Careful* k = &self.careful
@@ -165,9 +167,9 @@ cdef class Run:
         cdef dict outputs = {}
         out.first = self.f.t
         out.predicted_mean = new_output(outputs, "predicted_mean", rows, m)
-        out.predicted_cov = new_output(outputs, "predicted_cov", rows, m, m)
+        out.predicted_cov = new_outputs(outputs, covariances, rows, m)
         out.filtered_mean = new_output(outputs, "filtered_mean", rows, m)
-        out.filtered_cov = new_output(outputs, "filtered_cov", rows, m, m)
+        out.filtered_cov = out.predicted_cov + rows * m * m
         out.loglike = new_output(outputs, "loglike_obs", rows)
         if diffuse_rows > 0:
             k.diffuse_rows = diffuse_rows
@@ -229,12 +231,12 @@ cdef class Run:
         self.check_memory("The smoother's output", n, 3 + 2 * steps, diffuse_rows, True)
         self.system.prepare_backward()
         self.start(n, True)
-        cdef dict outputs = self.record(n, 0)
+        cdef dict outputs = self.record(n, 0, FILTER_COVARIANCES + ("smoothed_cov",))
         if self.f.status != FINE:
             return outputs
         allocate_smoother(b, self.arena, &self.f)
         b.mean = new_output(outputs, "smoothed_mean", n, m)
-        b.cov = new_output(outputs, "smoothed_cov", n, m, m)
+        b.cov = self.f.out.filtered_cov + n * m * m
         if steps:
             b.scores = new_output(outputs, "scores", n, m)
             b.information = new_output(outputs, "information", n, m, m)

@@ -80,3 +80,17 @@ cdef double* new_output(dict outputs, str name, idx rows, idx second=-1, idx thi
     cnp.PyArray_CLEARFLAGS(array, cnp.NPY_ARRAY_WRITEABLE)
     outputs[name] = array
     return <double*>cnp.PyArray_DATA(array)
+
+
+cdef double* new_outputs(dict outputs, tuple names, idx rows, idx m) except NULL:
+    """Consecutive outputs of shape (rows, m, m), as views of one array.
+
+    glibc keeps one large block for the next call, but gives several back to the system, and
+    faulting their pages in again can take as long as filling them.
+    """
+    cdef dict whole = {}
+    cdef double* data = new_output(whole, "all", len(names) * rows, m, m)
+    cdef idx k
+    for k in range(len(names)):
+        outputs[names[k]] = whole["all"][k * rows:(k + 1) * rows]
+    return data

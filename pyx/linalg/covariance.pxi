@@ -129,10 +129,10 @@ cdef bint sum_powers(double* power, double* mean, double* cov, double* work, dou
             return True
         if not isfinite(dot(power, transposed, m * ld)):
             return False
-        product(work, mean, 1, by_rows(mean, 0), transposed, 1, m, m)
+        times_row(work, mean, mean, transposed, m, False)
         copy(mean, work, m)
         product(work, NULL, 1, by_rows(power, ld), cov, m, m, m)
-        product(cov, cov, 1, by_rows(work, ld), transposed, m, m, m, False, True)
+        product(cov, cov, 1, by_rows(work, ld), transposed, m, m, m, True)
         mirror(cov, m)
         product(work, NULL, 1, by_rows(power, ld), power, m, m, m)
         copy(power, work, m * ld)
@@ -163,5 +163,5 @@ def stationary_moments(cnp.ndarray transition not None, cnp.ndarray intercept no
         return None
     cdef dict outputs = {}
     copy_values(new_output(outputs, "mean", m), mean, m)
-    write_covariance(new_output(outputs, "cov", m, m), cov, m)
+    write_covariance(new_output(outputs, "cov", m, m), cov, m, False)
     return outputs["mean"], outputs["cov"]

@@ -58,7 +58,6 @@ cdef double factorise(Ldl* f, const double* cov, idx stride, idx count, idx size
     cdef idx j, k, start
     cdef double share, inverse, least = 1
     cdef double* row
-    cdef Factor weights = by_rows(f.weights, 0)
     for j in range(count):
         f.variance[j] = cov[f.order[j] * (stride + 1)]
     for j in range(count):
@@ -78,8 +77,8 @@ cdef double factorise(Ldl* f, const double* cov, idx stride, idx count, idx size
         if j > 0 and j + 1 < size:
             for k in range(j):
                 f.weights[k] = f.upper[k * f.ld + j] * f.variance[k]
-            any_product(row + start, row + start, -1, &weights, f.upper + start, 1, j,
-                        size - start, f.ld, False)
+            row_product(row + start, row + start, -1, f.weights, 1, f.upper + start, j,
+                        size - start, f.ld)
             for k in range(start, j + 1):
                 row[k] = 0
         inverse = 1 / f.variance[j]
@@ -98,7 +97,15 @@ cdef double factorise_all(Ldl* f, const double* cov, idx stride, idx size) noexc
 
 cdef inline void decorrelate(const Ldl* f, double* values, idx count, idx size) noexcept nogil:
     """Take from each value, given in f.order, what the first `count` before it predict."""
-    cdef idx k, start
+    cdef idx j, k, start
+    cdef double value
+    if size <= 8:  # a vector load would wait for the scalar stores that filled `values`
+        for j in range(1, size):
+            value = values[j]
+            for k in range(min(j, count)):
+                value -= f.upper[k * f.ld + j] * values[k]
+            values[j] = value
+        return
     for k in range(min(count, size - 1)):
         start = k + 1 - (k + 1) % LANES
         add_scaled(values + start, -values[k], f.upper + k * f.ld + start, size - start)

@@ -5,7 +5,7 @@
 #
 # `fixed` says that the caller's sizes are literals. The product is then inlined and unrolled.
 
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 from simd cimport LANES, load, padded, splat, store, vec
 
@@ -14,6 +14,7 @@ ctypedef void (*gemm_function)(char*, char*, int*, int*, int*, double*, double*,
 
 cdef enum:
     LARGEST_FIXED = 8  # states; larger models share one kernel
+    WIDEST_ROW = 8  # vectors in a tile of one row
     BLAS_SIZE = 72  # rows and columns from which dgemm is quicker than the tiles
     BLAS_STRIP = 48  # rows per dgemm call when only a lower triangle is wanted
 
@@ -81,26 +82,123 @@ cdef inline Factor from_row(Factor a, idx row) noexcept nogil:
     return Factor(a.data + row * a.row_step, a.row_step, a.column_step)
 
 
-cdef inline void strip(idx rows, double* out, const double* base, double sign, Factor a,
-                       const double* b, idx inner, idx columns, idx ld,
-                       const idx* pick) noexcept nogil:
-    """A few rows by all columns, cut so that no tile is needlessly narrow."""
-    cdef idx j = 0, left = padded(columns) // LANES, width
-    while left > 0:
-        if rows == 1 and left >= 4:
-            width = 4
-            tile(1, 4, out + j, shifted(base, j), sign, a, b + j, inner, ld, pick)
-        elif left == 3 or left > 4:
-            width = 3
-            tile(rows, 3, out + j, shifted(base, j), sign, a, b + j, inner, ld, pick)
-        elif left > 1:
-            width = 2
-            tile(rows, 2, out + j, shifted(base, j), sign, a, b + j, inner, ld, pick)
-        else:
-            width = 1
-            tile(rows, 1, out + j, shifted(base, j), sign, a, b + j, inner, ld, pick)
-        left -= width
-        j += width * LANES
+cdef inline void panel(idx height, idx vectors, double* out, const double* base, double sign,
+                       Factor a, const double* b, idx rows, idx inner, idx ld) noexcept nogil:
+    """All rows by a few vectors, in tiles of `height` rows and then of two and one."""
+    while rows >= height and rows != 4 or rows == height:
+        tile(height, vectors, out, base, sign, a, b, inner, ld, NULL)
+        out, base, a = out + height * ld, shifted(base, height * ld), from_row(a, height)
+        rows -= height
+    while rows >= 2:
+        tile(2, vectors, out, base, sign, a, b, inner, ld, NULL)
+        out, base, a = out + 2 * ld, shifted(base, 2 * ld), from_row(a, 2)
+        rows -= 2
+    if rows:
+        tile(1, vectors, out, base, sign, a, b, inner, ld, NULL)
+
+
+cdef inline void any_panel(idx vectors, double* out, const double* base, double sign, Factor a,
+                           const double* b, idx rows, idx inner, idx ld) noexcept nogil:
+    if vectors == 4:
+        panel(3, 4, out, base, sign, a, b, rows, inner, ld)
+    elif vectors == 3:
+        panel(4, 3, out, base, sign, a, b, rows, inner, ld)
+    elif vectors == 2:
+        panel(4, 2, out, base, sign, a, b, rows, inner, ld)
+    else:
+        panel(4, 1, out, base, sign, a, b, rows, inner, ld)
+
+
+cdef void strided_panel(idx vectors, double* out, const double* base, double sign, const Factor* a,
+                        const double* b, idx rows, idx inner, idx ld) noexcept nogil:
+    any_panel(vectors, out, base, sign, a[0], b, rows, inner, ld)
+
+
+cdef void column_panel(idx vectors, double* out, const double* base, double sign, const Factor* a,
+                       const double* b, idx rows, idx inner, idx ld) noexcept nogil:
+    """For A stored by columns, which needs the least address arithmetic."""
+    any_panel(vectors, out, base, sign, by_columns(a.data, a.column_step), b, rows, inner, ld)
+
+
+cdef inline void row_tiles(double* out, const double* base, double sign, Factor a, const double* b,
+                           idx inner, idx columns, idx ld, const idx* pick) noexcept nogil:
+    cdef idx vectors = padded(columns) // LANES
+    while vectors > WIDEST_ROW:
+        tile(1, 6, out, base, sign, a, b, inner, ld, pick)
+        out, base, b = out + 6 * LANES, shifted(base, 6 * LANES), b + 6 * LANES
+        vectors -= 6
+    if vectors == 1:
+        tile(1, 1, out, base, sign, a, b, inner, ld, pick)
+    elif vectors == 2:
+        tile(1, 2, out, base, sign, a, b, inner, ld, pick)
+    elif vectors == 3:
+        tile(1, 3, out, base, sign, a, b, inner, ld, pick)
+    elif vectors == 4:
+        tile(1, 4, out, base, sign, a, b, inner, ld, pick)
+    elif vectors == 5:
+        tile(1, 5, out, base, sign, a, b, inner, ld, pick)
+    elif vectors == 6:
+        tile(1, 6, out, base, sign, a, b, inner, ld, pick)
+    elif vectors == 7:
+        tile(1, 7, out, base, sign, a, b, inner, ld, pick)
+    elif vectors == 8:
+        tile(1, 8, out, base, sign, a, b, inner, ld, pick)
+
+
+cdef void row_product(double* out, const double* base, double sign, const double* a, idx step,
+                      const double* b, idx inner, idx columns, idx ld) noexcept nogil:
+    """The product when A is one row, with its entries `step` apart."""
+    if inner > 0:
+        row_tiles(out, base, sign, by_columns(a, step), b, inner, columns, ld, NULL)
+    elif base != NULL:
+        copy(out, base, columns)
+    else:
+        clear(out, columns)
+
+
+cdef inline void combine_rows(double* out, const double* weights, const idx* pick, idx count,
+                              const double* rows, idx n) noexcept nogil:
+    """out = sum over k of weights[k] rows[pick[k]]"""
+    if count == 0:
+        clear(out, n)
+    elif pick != NULL:
+        row_tiles(out, NULL, 1, by_rows(weights, 0), rows, count, n, padded(n), pick)
+
+
+cdef inline void outer_panel(idx vectors, double* out, double sign, const double* x,
+                             const double* y, idx rows, idx ld) noexcept nogil:
+    cdef vec[WIDEST_ROW] row
+    cdef vec weight
+    cdef idx i, j
+    for j in range(vectors):
+        row[j] = splat(sign) * load(y + j * LANES)
+    for i in range(rows):
+        weight = splat(x[i])
+        for j in range(vectors):
+            store(out + j * LANES, load(out + j * LANES) + weight * row[j])
+        out += ld
+
+
+cdef void any_outer(double* out, double sign, const double* x, const double* y,
+                    idx n) noexcept nogil:
+    cdef idx ld = padded(n), vectors = ld // LANES
+    while vectors >= WIDEST_ROW:
+        outer_panel(WIDEST_ROW, out, sign, x, y, n, ld)
+        out, y, vectors = out + WIDEST_ROW * LANES, y + WIDEST_ROW * LANES, vectors - WIDEST_ROW
+    if vectors == 1:
+        outer_panel(1, out, sign, x, y, n, ld)
+    elif vectors == 2:
+        outer_panel(2, out, sign, x, y, n, ld)
+    elif vectors == 3:
+        outer_panel(3, out, sign, x, y, n, ld)
+    elif vectors == 4:
+        outer_panel(4, out, sign, x, y, n, ld)
+    elif vectors == 5:
+        outer_panel(5, out, sign, x, y, n, ld)
+    elif vectors == 6:
+        outer_panel(6, out, sign, x, y, n, ld)
+    elif vectors == 7:
+        outer_panel(7, out, sign, x, y, n, ld)
 
 
 cdef void blas_product(double* out, const double* base, double sign, Factor a, const double* b,
@@ -117,68 +215,73 @@ cdef void blas_product(double* out, const double* base, double sign, Factor a, c
               <double*>a.data, &lda, &keep, out, &ld)
 
 
-cdef void any_product(double* out, const double* base, double sign, const Factor* left,
-                      const double* b, idx rows, idx inner, idx columns, idx ld,
-                      bint lower) noexcept nogil:
-    """With `lower`, only the tiles on and below the diagonal are computed."""
-    cdef Factor a = left[0]
-    cdef idx i, height, width
+cdef void any_product(double* out, const double* base, double sign, Factor a, const double* b,
+                      idx rows, idx inner, idx columns, bint lower) noexcept nogil:
+    cdef idx ld = padded(columns), left = ld // LANES, i = 0, j = 0, height, width
+    cdef Factor part
     if inner == 0:
         for i in range(rows):
-            if base == NULL:
-                memset(out + i * ld, 0, padded(columns) * sizeof(double))
-            elif base != out:
-                memcpy(out + i * ld, base + i * ld, padded(columns) * sizeof(double))
-        return
-    if min(rows, columns) >= BLAS_SIZE and inner > 8 and blas_gemm != NULL:
-        i = 0
+            row_product(out + i * ld, shifted(base, i * ld), sign, NULL, 0, NULL, 0, columns, ld)
+    elif min(rows, columns) >= BLAS_SIZE and inner > 8 and blas_gemm != NULL:
         while i < rows:
             height = min(<idx>BLAS_STRIP, rows - i) if lower else rows
             blas_product(out + i * ld, shifted(base, i * ld), sign, from_row(a, i), b, height,
                          inner, padded(i + height if lower else columns), ld)
             i += height
-        return
-    i = 0
-    while i < rows:
-        # A last strip of one row would leave the adders idle, so five rows are cut 3 + 2.
-        height = 3 if rows - i == 5 else min(4, rows - i)
-        width = i + height if lower else columns
-        if height == 4:
-            strip(4, out, base, sign, a, b, inner, width, ld, NULL)
-        elif height == 3:
-            strip(3, out, base, sign, a, b, inner, width, ld, NULL)
-        elif height == 2:
-            strip(2, out, base, sign, a, b, inner, width, ld, NULL)
-        else:
-            strip(1, out, base, sign, a, b, inner, width, ld, NULL)
-        i += height
-        out += height * ld
-        base = shifted(base, height * ld)
-        a = from_row(a, height)
+    else:
+        while left > 0:
+            # Narrow panels follow the diagonal more closely.
+            width = 3 if left > 4 else 2 if left == 4 and lower else left
+            i = j if lower else 0
+            part = from_row(a, i)
+            (column_panel if a.row_step == 1 else strided_panel)(
+                width, out + i * ld + j, shifted(base, i * ld + j), sign, &part, b + j, rows - i,
+                inner, ld)
+            left -= width
+            j += width * LANES
 
 
 cdef inline void product(double* out, const double* base, double sign, Factor a, const double* b,
-                         idx rows, idx inner, idx columns, bint fixed=False,
-                         bint lower=False) noexcept nogil:
-    """The product for rows of stride padded(columns)."""
-    cdef idx ld = padded(columns), vectors = ld // LANES, i
+                         idx rows, idx inner, idx columns, bint lower=False) noexcept nogil:
+    """With `lower`, only the tiles on and below the diagonal need be computed."""
+    if rows == 1:
+        row_product(out, base, sign, a.data, a.column_step, b, inner, columns, padded(columns))
+    else:
+        any_product(out, base, sign, a, b, rows, inner, columns, lower)
+
+
+cdef inline void times_row(double* out, const double* base, const double* x, const double* b,
+                           idx m, bint fixed) noexcept nogil:
+    """out = base + x' B, for a square B."""
+    if fixed:
+        tile(1, padded(m) // LANES, out, base, 1, by_rows(x, 0), b, m, padded(m), NULL)
+    else:
+        row_product(out, base, 1, x, 1, b, m, m, padded(m))
+
+
+cdef inline void subtract_outer(double* out, const double* x, const double* y, idx count, idx m,
+                                bint fixed) noexcept nogil:
+    """out -= X' Y, for `count` rows of X and Y; that is one row if `fixed`."""
+    if fixed:
+        outer_panel(padded(m) // LANES, out, -1, x, y, m, padded(m))
+    elif count == 1:
+        any_outer(out, -1, x, y, m)
+    else:
+        any_product(out, out, -1, by_columns(x, padded(m)), y, m, count, m, False)
+
+
+cdef inline void square_product(double* out, const double* base, double sign, const double* a,
+                                const double* b, idx m, bint fixed, bint lower) noexcept nogil:
+    """out = base + sign A' B, for square A and B."""
+    cdef idx ld = padded(m), vectors = ld // LANES, i
     cdef idx height = 4 if vectors <= 3 else 2
     if not fixed:
-        any_product(out, base, sign, &a, b, rows, inner, columns, ld, lower)
+        any_product(out, base, sign, by_columns(a, ld), b, m, m, m, lower)
         return
-    for i in range(rows // height):
+    for i in range(m // height):
         tile(height, vectors, out + i * height * ld, shifted(base, i * height * ld), sign,
-             from_row(a, i * height), b, inner, ld, NULL)
-    i = rows - rows % height
-    if i < rows:
-        tile(rows % height, vectors, out + i * ld, shifted(base, i * ld), sign, from_row(a, i),
-             b, inner, ld, NULL)
-
-
-cdef void combine_rows(double* out, const double* weights, const idx* pick, idx count,
-                       const double* rows, idx n) noexcept nogil:
-    """out = sum over k of weights[k] rows[pick[k]]"""
-    if count == 0:
-        memset(out, 0, padded(n) * sizeof(double))
-    elif pick != NULL:
-        strip(1, out, NULL, 1, by_rows(weights, 0), rows, count, n, padded(n), pick)
+             by_columns(a + i * height, ld), b, m, ld, NULL)
+    i = m - m % height
+    if i < m:
+        tile(m % height, vectors, out + i * ld, shifted(base, i * ld), sign,
+             by_columns(a + i, ld), b, m, ld, NULL)

@@ -110,8 +110,7 @@ cdef void snapped_combination(double* out, const double* weights, const double* 
         store(out + j, zero_below(lanes, splat(tolerance) * size))
 
 
-cdef inline void mirror(double* matrix, idx n) noexcept nogil:
-    """Make a matrix of padded(n) rows symmetric, from the tiles on and below its diagonal."""
+cdef inline void mirror_tiles(double* matrix, idx n) noexcept nogil:
     cdef idx ld = padded(n), i, j, k
     cdef vec[LANES] columns
     for i from 0 <= i < n by LANES:
@@ -124,17 +123,44 @@ cdef inline void mirror(double* matrix, idx n) noexcept nogil:
             store(matrix + j * ld + i, gather(matrix + i * ld + j, ld))
 
 
-cdef inline void write_covariance(double* out, const double* cov, idx n) noexcept nogil:
-    """Unpad a covariance from its lower triangle. A variance rounded below zero is zero."""
+cdef void mirror(double* matrix, idx n) noexcept nogil:
+    """Make a matrix of padded(n) rows symmetric, from the tiles on and below its diagonal."""
+    mirror_tiles(matrix, n)
+
+
+cdef inline void write_lower(double* out, const double* cov, idx n) noexcept nogil:
     cdef idx ld = padded(n), i, j
-    cdef bint negative = False
+    cdef double least = 0
     for i in range(n):
         for j in range(i):
             out[i * n + j] = out[j * n + i] = cov[i * ld + j]
         out[i * n + i] = cov[i * ld + i]
-        negative |= cov[i * ld + i] < 0
-    if negative:
+        least = min(least, cov[i * ld + i])
+    if least < 0:
         clear_negative_variances(out, n)
+
+
+cdef void write_any_covariance(double* out, double* cov, idx n) noexcept nogil:
+    cdef idx ld = padded(n), i
+    cdef double least = cov[(n - 1) * (ld + 1)]
+    if n <= 8:
+        write_lower(out, cov, n)
+        return
+    mirror(cov, n)
+    for i in range(n - 1):  # each row overwrites the padding of the one before
+        copy(out + i * n, cov + i * ld, n)
+        least = min(least, cov[i * ld + i])
+    copy_values(out + (n - 1) * n, cov + (n - 1) * ld, n)
+    if least < 0:
+        clear_negative_variances(out, n)
+
+
+cdef inline void write_covariance(double* out, double* cov, idx n, bint fixed) noexcept nogil:
+    """Unpad a covariance from its lower tiles. A variance rounded below zero is zero."""
+    if fixed:
+        write_lower(out, cov, n)
+    else:
+        write_any_covariance(out, cov, n)
 
 
 cdef void clear_negative_variances(double* cov, idx n) noexcept nogil:

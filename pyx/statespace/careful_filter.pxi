@@ -75,10 +75,10 @@ cdef void update_envelope(Careful* k, const Filter* f, const double* z,
     cdef double* own_round_off = k.envelope.mean
     for j in range(m):
         own_round_off[j] = ROUND_OFF * envelope[j * ld + j]
-    product(row, NULL, 1, by_rows(z, 0), envelope, 1, m, m)
+    times_row(row, NULL, z, envelope, m, False)
     add_scaled(row, -0.5 * dot(row, z, m), gain, m)
-    product(envelope, envelope, -1, by_columns(gain, ld), row, m, 1, m)
-    product(envelope, envelope, -1, by_columns(row, ld), gain, m, 1, m)
+    subtract_outer(envelope, gain, row, 1, m, False)
+    subtract_outer(envelope, row, gain, 1, m, False)
     for j in range(m):
         envelope[j * ld + j] += own_round_off[j]
     widen_envelope(k, f)
@@ -103,7 +103,7 @@ cdef double update_given_columns(Careful* k, Filter* f, Entry* entry, double* ga
     state_covariances(f, entry, 1)
     cdef double signal = dot(entry.z, covariances, m)
     if k.bounded:
-        product(gain, NULL, 1, by_rows(entry.z, 0), k.envelope.cov, 1, m, m)
+        times_row(gain, NULL, entry.z, k.envelope.cov, m, False)
         round_off = ROUND_OFF * dot(entry.z, gain, m)
     cdef double variance = signal + entry.error_variance
     if not isfinite(variance + round_off):
@@ -119,7 +119,7 @@ cdef double update_given_columns(Careful* k, Filter* f, Entry* entry, double* ga
         return variance
     entry.precision = 1 / variance
     scale(gain, entry.precision, covariances, m)
-    product(f.state.cov, f.state.cov, -1, by_columns(gain, ld), covariances, m, 1, m)
+    subtract_outer(f.state.cov, gain, covariances, 1, m, False)
     if is_sharp(s, entry, variance) and not k.bounded:
         finish_sharp_update(f, f.t, entry, gain)
     elif k.bounded:
@@ -206,12 +206,12 @@ cdef void write_state(const Careful* k, const Filter* f, double* means, double* 
                       double* diffuse) noexcept nogil:
     cdef idx m = f.model.m, row = f.t - f.out.first, j
     cdef const Columns* c = &k.columns
-    cdef const double* cov = f.state.cov
+    cdef double* cov = f.state.cov
     if k.split:
         add_finite_columns(c, f.state.spare_cov, cov, k.packed)
         cov = f.state.spare_cov
     copy_values(means + row * m, f.state.mean, m)
-    write_covariance(covs + row * m * m, cov, m)
+    write_covariance(covs + row * m * m, cov, m, False)
     if k.split and row < k.diffuse_rows:
         for j in range(c.finite, c.count):
             copy_values(diffuse + (row * c.count + j) * m, column(c, j), m)

@@ -67,20 +67,18 @@ cdef void write_split_cov(ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
     """V = P - P N P - P W A' + A (S A' - W' P), after the transition from period t."""
     cdef const Model* s = b.model
     cdef idx m = s.m, ld = padded(m), count = w.count, ldc = padded(count), j
-    cdef double* work = b.score.work
     if b.lag_cov != NULL:
         product(w.lag_cross, NULL, 1, by_columns(w.cross, ld), w.state_part, m, count, m)
     step_cov(&s.backward, t, &b.score, s.zeros, m, False)
     for j in range(count):
         copy(b.score.spare_mean, w.cross + j * ld, m)
         advance_mean(&s.backward, t, w.cross + j * ld, NULL, b.score.spare_mean, m, False)
-    product(work, NULL, 1, by_rows(b.packed, ld), b.score.cov, m, m, m)
-    product(b.result, b.packed, -1, by_rows(work, ld), b.packed, m, m, m, False, True)
+    subtract_information(b, m, False)
     product(w.rows, NULL, -1, by_rows(w.cross, ld), b.packed, count, m, m)
-    product(b.result, b.result, 1, by_columns(w.rows, ld), w.state_part, m, count, m, False, True)
+    product(b.result, b.result, 1, by_columns(w.rows, ld), w.state_part, m, count, m, True)
     product(w.rows, w.rows, 1, by_rows(w.cov, ldc), w.state_part, count, count, m)
-    product(b.result, b.result, 1, by_columns(w.state_part, ld), w.rows, m, count, m, False, True)
-    write_covariance(b.cov + t * m * m, b.result, m)
+    product(b.result, b.result, 1, by_columns(w.state_part, ld), w.rows, m, count, m, True)
+    write_covariance(b.cov + t * m * m, b.result, m, False)
     if b.lag_cov != NULL:
         write_lag_cov(b, t, w.lag_cross)
     for j in range(w.unidentified if t < w.diffuse_rows else 0):
@@ -110,8 +108,8 @@ cdef void retract_split_entry(ColumnSmoother* w, Smoother* b, const Entry* entry
         add_scaled(b.row, loading, row, m)
         add_scaled(row, -covariance, entry.z, m)
     add_scaled(b.row, -0.5 * share, entry.z, m)
-    product(information, information, 1, by_columns(entry.z, ld), b.row, m, 1, m)
-    product(information, information, 1, by_columns(b.row, ld), entry.z, m, 1, m)
+    any_outer(information, 1, entry.z, b.row, m)
+    any_outer(information, 1, b.row, entry.z, m)
 
 
 cdef void return_to_start(ColumnSmoother* w, idx m) noexcept nogil:
@@ -143,7 +141,7 @@ cdef void smooth_split_period(ColumnSmoother* w, Smoother* b, idx t) noexcept no
         write_step(b, t)
     step_mean(&s.backward, t, &b.score, NULL, m, False)
     product(w.shift, NULL, 1, by_rows(w.coefficients, 0), columns, 1, w.count, width)
-    product(b.row, w.shift, 1, by_rows(b.score.mean, 0), record, 1, m, m)
+    times_row(b.row, w.shift, b.score.mean, record, m, False)
     write_mean(b, t, b.row, m)
     copy(w.coefficients, w.shift + ld, w.tail)
     for i in range(count):

@@ -159,7 +159,7 @@ cdef void add_finite_columns(const Columns* c, double* out, const double* cov,
     cdef idx ld = padded(c.m), j
     for j in range(c.finite):
         copy(packed + j * ld, column(c, j), c.m)
-    product(out, cov, 1, by_columns(packed, ld), packed, c.m, c.finite, c.m, False, True)
+    product(out, cov, 1, by_columns(packed, ld), packed, c.m, c.finite, c.m, True)
     mirror(out, c.m)
 
 

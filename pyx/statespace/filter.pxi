@@ -22,7 +22,6 @@ cdef enum:
 
 cdef double LOG_TWO_PI = log(2 * M_PI)
 cdef double ROUND_OFF = 1.5e-14  # what a few steps can add to a covariance, as a share of it
-cdef double SETTLED = 4e-15  # change of a covariance in one period, as a share of it
 cdef double SHARP = 1e6  # an update that shrinks a variance this much is refined
 cdef double TOO_SHARP = 1e12  # and one that shrinks it this much leaves few digits
 
@@ -71,8 +70,7 @@ cdef struct Filter:
     double* block_design  # (BLOCK, ld)
     double* earlier_cov  # (m, ld)
     double* deviations  # (ld)
-    idx* nonzero  # (m)
-    double* precisions  # (p) in the steady state
+    double* steady  # scratch for the steady state
 
 
 cdef int allocate_filter(Filter* f, Arena arena, const Model* s) except -1:
@@ -87,8 +85,7 @@ cdef int allocate_filter(Filter* f, Arena arena, const Model* s) except -1:
     f.block_design = arena.empty(block * ld)
     f.earlier_cov = arena.empty(m * ld)
     f.deviations = arena.zeros(ld)
-    f.nonzero = arena.indices(m)
-    f.precisions = arena.empty(s.p)
+    f.steady = arena.empty(steady_scratch(s))
     if s.correlated:
         allocate_patterns(&f.reader, arena, s)
     return 0
@@ -153,11 +150,11 @@ cdef void refine_update(Filter* f, const Entry* entry, const double* gain) noexc
     cdef double* cov = f.state.cov
     cdef double* miss = f.state.work
     mirror(cov, m)
-    product(miss, NULL, 1, by_rows(entry.z, 0), cov, 1, m, m)
+    times_row(miss, NULL, entry.z, cov, m, False)
     add_scaled(miss, -entry.error_variance, gain, m)
     add_scaled(miss, -0.5 * dot(miss, entry.z, m), gain, m)
-    product(cov, cov, -1, by_columns(gain, ld), miss, m, 1, m)
-    product(cov, cov, -1, by_columns(miss, ld), gain, m, 1, m)
+    subtract_outer(cov, gain, miss, 1, m, False)
+    subtract_outer(cov, miss, gain, 1, m, False)
 
 
 cdef inline bint is_sharp(const Model* s, const Entry* entry, double variance) noexcept nogil:
@@ -195,13 +192,13 @@ cdef void snap_covariance(Filter* f, const double* scales, idx stride) noexcept 
 
 cdef void state_covariances(Filter* f, const Entry* entries, idx count) noexcept nogil:
     """f.covariances = Z P, skipping the zeros of a lone row of Z."""
-    cdef idx m = f.model.m, ld = padded(m), i, used = 0
-    if count == 1:
-        for i in range(m):
-            f.nonzero[used] = i
-            f.block_design[used] = entries.z[i]
-            used += entries.z[i] != 0
-        combine_rows(f.covariances, f.block_design, f.nonzero, used, f.state.cov, m)
+    cdef idx m = f.model.m, ld = padded(m), i
+    if count == 1 and f.model.design_start != NULL:
+        i = f.model.design_start[entries.series]
+        combine_rows(f.covariances, f.model.design_values + i, f.model.design_columns + i,
+                     f.model.design_start[entries.series + 1] - i, f.state.cov, m)
+    elif count == 1:
+        times_row(f.covariances, NULL, entries.z, f.state.cov, m, False)
     else:
         for i in range(count):
             copy(f.block_design + i * ld, entries[i].z, m)
@@ -230,7 +227,7 @@ cdef inline bint update(Filter* f, Sums* sums, idx t, Entry* entries, double* ga
     while count > 0:
         size = 1 if fixed else min(count, <idx>BLOCK)
         if fixed:
-            product(covariances, NULL, 1, by_rows(entries.z, 0), cov, 1, m, m, True)
+            times_row(covariances, NULL, entries.z, cov, m, True)
         else:
             state_covariances(f, entries, size)
         for i in range(size):
@@ -250,70 +247,13 @@ cdef inline bint update(Filter* f, Sums* sums, idx t, Entry* entries, double* ga
             if sharp:
                 size = i + 1
                 break
-        product(cov, cov, -1, by_columns(gains, ld), covariances, m, size, m, fixed)
+        subtract_outer(cov, gains, covariances, size, m, fixed)
         if sharp:
             finish_sharp_update(f, t, entries + size - 1, gains + (size - 1) * ld)
         entries += size
         gains += size * ld
         count -= size
     return True
-
-
-cdef bint has_settled(Filter* f) noexcept nogil:
-    cdef idx m = f.model.m, ld = padded(m), i, j
-    cdef const double* cov = f.state.cov
-    for i in range(m):
-        if fabs(cov[i * ld + i] - f.earlier_cov[i * ld + i]) > SETTLED * fabs(cov[i * ld + i]):
-            return False
-    for i in range(m):
-        f.deviations[i] = sqrt(SETTLED * fabs(cov[i * ld + i]))
-        for j in range(i):
-            if not (fabs(cov[i * ld + j] - f.earlier_cov[i * ld + j])
-                    <= f.deviations[i] * f.deviations[j]):
-                return False
-    return True
-
-
-cdef inline idx coast(Filter* f, Sums* sums, idx start, idx stop, Entry* entries, double* gains,
-                      idx m, bint fixed) noexcept nogil:
-    """Reuse the last period's gains until the next gap; return the first period not done."""
-    cdef const Model* s = f.model
-    cdef Outputs* out = &f.out
-    cdef idx p = s.p, ld = padded(m), t = start, i, row
-    cdef const Entry* settled = entries
-    cdef const double* settled_gains = gains
-    cdef double log_det = 0
-    cdef double* precisions = f.precisions
-    for i in range(p):
-        precisions[i] = settled[i].precision
-        log_det -= log(precisions[i])
-    while t < stop:
-        for i in range(p):
-            if datum(&f.reader, t, i) != datum(&f.reader, t, i):
-                stop = t
-        if stop == t:
-            break
-        row = t - out.first
-        begin_period(f, t, &entries, &gains, m)
-        if out.predicted_mean != NULL:
-            copy_values(out.predicted_mean + row * m, f.state.mean, m)
-        for i in range(p):
-            entries[i].precision = precisions[i]
-            update_mean(f.state.mean, sums, entries + i, settled_gains + i * ld, m, fixed)
-        sums.count += p
-        sums.log_det += log_det
-        if out.predicted_mean != NULL:
-            copy(gains, settled_gains, p * ld)
-            copy_values(out.filtered_mean + row * m, f.state.mean, m)
-            memcpy(out.predicted_cov + row * m * m, out.predicted_cov + (row - 1) * m * m,
-                   m * m * sizeof(double))
-            memcpy(out.filtered_cov + row * m * m, out.filtered_cov + (row - 1) * m * m,
-                   m * m * sizeof(double))
-        if out.loglike != NULL:
-            out.loglike[row] = close_period(&f.sums, sums)
-        step_mean(&s.forward, 0, &f.state, at(s.state_intercept, t), m, fixed)
-        t += 1
-    return t
 
 
 cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept nogil:
@@ -323,15 +263,15 @@ cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept
     cdef idx t = f.t, count, row
     cdef Entry* entries
     cdef double* gains
-    cdef bint watching
+    cdef bint watching, may_settle = s.constant and out.loglike == NULL
     while t < stop:
         row = t - out.first
         if out.predicted_mean != NULL:
             copy_values(out.predicted_mean + row * m, f.state.mean, m)
-            write_covariance(out.predicted_cov + row * m * m, f.state.cov, m)
+            write_covariance(out.predicted_cov + row * m * m, f.state.cov, m, fixed)
         count = begin_period(f, t, &entries, &gains, m)
         f.complete_run = (f.complete_run + 1) * (count == s.p)
-        watching = (f.complete_run & (2 * SETTLE_PERIOD - 1)) == SETTLE_PERIOD and s.constant
+        watching = (f.complete_run & (2 * SETTLE_PERIOD - 1)) == SETTLE_PERIOD and may_settle
         if watching:
             copy(f.earlier_cov, f.state.cov, m * padded(m))
         if not update(f, &sums, t, entries, gains, count, m, fixed):
@@ -340,14 +280,14 @@ cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept
             if s.exact:
                 snap_covariance(f, out.predicted_cov + row * m * m, m + 1)
             copy_values(out.filtered_mean + row * m, f.state.mean, m)
-            write_covariance(out.filtered_cov + row * m * m, f.state.cov, m)
+            write_covariance(out.filtered_cov + row * m * m, f.state.cov, m, fixed)
         if out.loglike != NULL:
             out.loglike[row] = close_period(&f.sums, &sums)
         step_mean(&s.forward, t, &f.state, at(s.state_intercept, t), m, fixed)
         step_cov(&s.forward, t, &f.state, at(s.noise, t), m, fixed)
         t += 1
         if watching and has_settled(f):
-            t = coast(f, &sums, t, stop, entries, gains, m, fixed)
+            t = coast(f, t, stop)
     merge_sums(&f.sums, &sums)
     f.t = t
 

@@ -3,11 +3,15 @@
 # Taken one at a time, observations need no matrix inverse, and a gap is a skipped update.
 
 from libc.math cimport fabs
+from libc.stdint cimport uint64_t
 from libc.string cimport memcmp, memcpy
 
 from simd cimport padded
 
 cdef double CANCELLED = 1e-11  # a sum this small beside its terms is zero
+
+cdef enum:
+    KEY_BITS = 64
 
 
 cdef struct Entry:
@@ -22,6 +26,7 @@ cdef struct Entry:
 cdef struct Pattern:
     # The decorrelated form of one set of observed series.
     idx count  # -1 while unused
+    uint64_t key  # a bit per missing series, which tells patterns apart up to 64 series
     idx* series
     Ldl errors
     double* design  # (count, ld)
@@ -33,7 +38,7 @@ cdef struct Reader:
     # For correlated errors:
     Pattern* patterns
     Pattern* current
-    idx pattern_count
+    idx pattern_mask
     idx* observed
     double* values
 
@@ -41,11 +46,12 @@ cdef struct Reader:
 cdef int allocate_patterns(Reader* reader, Arena arena, const Model* s) except -1:
     cdef idx k
     cdef Pattern* pattern
-    reader.pattern_count = 1 if s.obs_cov.step else min(2 * s.p, 16 if s.p <= 256 else 3)
-    reader.patterns = <Pattern*>arena.reserve(reader.pattern_count * sizeof(Pattern))
+    cdef idx places = 1 if s.obs_cov.step else 1 << (min(s.p, 4) if s.p <= 256 else 2)
+    reader.pattern_mask = places - 1
+    reader.patterns = <Pattern*>arena.reserve(places * sizeof(Pattern))
     reader.observed = arena.indices(s.p)
     reader.values = arena.zeros(padded(s.p))
-    for k in range(reader.pattern_count):
+    for k in range(places):
         pattern = reader.patterns + k
         pattern.count = -1
         pattern.series = arena.indices(s.p)
@@ -78,39 +84,36 @@ cdef void decorrelate_design(Pattern* pattern, const double* design, idx m) noex
                     row[j] = 0
 
 
-cdef Pattern* find_pattern(Reader* reader, const Model* s, idx t, idx count,
-                           size_t key) noexcept nogil:
-    """The factorisation for the series in reader.observed, made only if it is not at hand."""
-    cdef Pattern* pattern = reader.patterns
-    if count < s.p and reader.pattern_count > 1:  # the complete pattern keeps its place
-        pattern += 1 + <unsigned>key % <unsigned>(reader.pattern_count - 1)
+cdef void refresh_pattern(Pattern* pattern, const Reader* reader, const Model* s, idx t, idx count,
+                          uint64_t key) noexcept nogil:
+    """Make `pattern` that of the series in reader.observed, reusing what it already has."""
     cdef bint stale = (s.obs_cov.step or pattern.count != count
                        or memcmp(pattern.series, reader.observed, count * sizeof(idx)) != 0)
     if stale:
-        pattern.count = count
+        pattern.count, pattern.key = count, key
         memcpy(pattern.series, reader.observed, count * sizeof(idx))
         memcpy(pattern.errors.order, reader.observed, count * sizeof(idx))
         factorise(&pattern.errors, at(s.obs_cov, t), s.p, count, count)
     if stale or s.design.step:
         decorrelate_design(pattern, at(s.design, t), s.m)
-    return pattern
 
 
 cdef idx observe_correlated(Reader* reader, const Model* s, idx t, Entry* entries,
                             double* kept_design) noexcept nogil:
     cdef idx ld = padded(s.m), count = 0, i, series
-    cdef size_t key = 0
+    cdef uint64_t key = 0
     cdef double value
     for series in range(s.p):
         value = datum(reader, t, series)
-        if value == value:
-            reader.observed[count] = series
-            count += 1
-        else:
-            key = 37 * key + series + 1
+        reader.observed[count] = series
+        count += value == value
+        key = (key << 1 | key >> (KEY_BITS - 1)) ^ (value != value)
     if count == 0:
         return 0
-    cdef Pattern* pattern = find_pattern(reader, s, t, count, key)
+    cdef Pattern* pattern = reader.patterns + (key % 29 & reader.pattern_mask)
+    if (pattern.count != count or pattern.key != key or s.p > KEY_BITS or s.obs_cov.step
+            or s.design.step):
+        refresh_pattern(pattern, reader, s, t, count, key)
     cdef const double* design = pattern.design
     reader.current = pattern
     for i in range(count):

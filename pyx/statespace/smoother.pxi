@@ -66,12 +66,16 @@ cdef inline void retract_information(Smoother* b, const Entry* entries, const do
                 overlaps[j] = dot(entries[i].z, gains + j * ld, m)
             product(b.block_design + i * ld, entries[i].z, -1, by_rows(overlaps, 0), design,
                     1, i, m)
-    product(block, NULL, 1, by_rows(gains, ld), information, size, m, m, fixed)
-    product(information, information, -1, by_columns(block, ld), design, m, size, m, fixed)
-    product(block, NULL, 1, by_rows(gains, ld), information, size, m, m, fixed)
+    for i in range(2):
+        if fixed:
+            times_row(block, NULL, gains, information, m, True)
+        else:
+            product(block, NULL, 1, by_rows(gains, ld), information, size, m, m)
+        if i == 0:
+            subtract_outer(information, block, design, size, m, fixed)
     for i in range(size):
         add_scaled(block + i * ld, -entries[i].precision, design + i * ld, m)
-    product(information, information, -1, by_columns(design, ld), block, m, size, m, fixed)
+    subtract_outer(information, design, block, size, m, fixed)
 
 
 cdef void write_step(Smoother* b, idx t) noexcept nogil:
@@ -79,7 +83,7 @@ cdef void write_step(Smoother* b, idx t) noexcept nogil:
     cdef idx m = b.model.m
     copy_values(b.scores + t * m, b.score.mean, m)
     if b.lag_cov != NULL:
-        write_covariance(b.information + t * m * m, b.score.cov, m)
+        write_covariance(b.information + t * m * m, b.score.cov, m, False)
 
 
 cdef void write_lag_cov(Smoother* b, idx t, const double* cross) noexcept nogil:
@@ -95,6 +99,12 @@ cdef void write_lag_cov(Smoother* b, idx t, const double* cross) noexcept nogil:
     product(work, work, 1, transition, b.result, m, m, m)
     for i in range(m):
         copy_values(b.lag_cov + (t * m + i) * m, work + i * ld, m)
+
+
+cdef inline void subtract_information(Smoother* b, idx m, bint fixed) noexcept nogil:
+    """The lower tiles of b.result = P - P N P."""
+    square_product(b.score.work, NULL, 1, b.score.cov, b.packed, m, fixed, False)
+    square_product(b.result, b.packed, -1, b.packed, b.score.work, m, fixed, True)
 
 
 cdef inline void write_mean(Smoother* b, idx t, const double* shift, idx m) noexcept nogil:
@@ -113,7 +123,7 @@ cdef inline void smooth_periods(Smoother* b, idx stop, idx m, bint fixed) noexce
             write_step(b, t)
         pack(b.packed, b.filtered_cov + t * m * m, m, m)
         step_mean(&s.backward, t, &b.score, NULL, m, fixed)
-        product(b.row, NULL, 1, by_rows(b.score.mean, 0), b.packed, 1, m, m, fixed)
+        times_row(b.row, NULL, b.score.mean, b.packed, m, fixed)
         write_mean(b, t, b.row, m)
         count = b.tape.counts[t]
         b.unread -= count
@@ -124,9 +134,8 @@ cdef inline void smooth_periods(Smoother* b, idx stop, idx m, bint fixed) noexce
         if b.cov == NULL:
             continue
         step_cov(&s.backward, t, &b.score, s.zeros, m, fixed)
-        product(b.score.work, NULL, 1, by_rows(b.packed, ld), b.score.cov, m, m, m, fixed)
-        product(b.result, b.packed, -1, by_rows(b.score.work, ld), b.packed, m, m, m, fixed, True)
-        write_covariance(b.cov + t * m * m, b.result, m)
+        subtract_information(b, m, fixed)
+        write_covariance(b.cov + t * m * m, b.result, m, fixed)
         if b.lag_cov != NULL:
             write_lag_cov(b, t, NULL)
         while count > 0:

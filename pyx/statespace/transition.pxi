@@ -13,6 +13,7 @@ from simd cimport LANES, load, padded, splat, store, vec
 
 cdef enum:
     LONG_ROW = 4  # entries
+    GUARD = 8  # doubles: the widest vector
 
 
 cdef struct Term:
@@ -31,6 +32,10 @@ cdef struct Transition:
     idx* row_start
     idx* columns
     double* values
+    # ... the rows that do more than copy a state, ...
+    idx mixed_count
+    idx* mixed_rows
+    idx* sources  # (2, m) from Moments.work to each row of T P, with P before or after it
     # ... the long rows, ...
     idx long_count
     idx* long_rows
@@ -42,7 +47,29 @@ cdef struct Transition:
 
 cdef double* guarded_zeros(Arena arena, idx count) except NULL:
     """Memory that a term may read, since its unused lanes can reach past either end."""
-    return arena.zeros(count + 2 * 8) + 8
+    return arena.zeros(count + 2 * GUARD) + GUARD
+
+
+cdef struct Moments:
+    # A vector and a symmetric matrix that move through a transition together.
+    double* mean
+    double* spare_mean
+    double* cov
+    double* work  # lies between cov and spare_cov, matrix_span(m) from each
+    double* spare_cov
+
+
+cdef inline idx matrix_span(idx m) noexcept nogil:
+    return padded(m) * padded(m) + GUARD
+
+
+cdef int allocate_moments(Moments* x, Arena arena, idx m) except -1:
+    x.mean = guarded_zeros(arena, padded(m))
+    x.spare_mean = guarded_zeros(arena, padded(m))
+    x.cov = guarded_zeros(arena, 3 * matrix_span(m) - GUARD)
+    x.work = x.cov + matrix_span(m)
+    x.spare_cov = x.work + matrix_span(m)
+    return 0
 
 
 cdef idx cover_with_terms(Term* terms, double* rows, idx m) noexcept nogil:
@@ -72,6 +99,17 @@ cdef idx cover_with_terms(Term* terms, double* rows, idx m) noexcept nogil:
     return max(count, 1)
 
 
+cdef void locate_source(Transition* op, idx i, idx m) noexcept nogil:
+    cdef idx start = op.row_start[i], ld = padded(m)
+    if op.row_start[i + 1] == start + 1 and op.values[start] == 1:
+        op.sources[i] = op.columns[start] * ld - matrix_span(m)
+        op.sources[m + i] = op.columns[start] * ld + matrix_span(m)
+    else:
+        op.sources[i] = op.sources[m + i] = i * ld
+        op.mixed_rows[op.mixed_count] = i
+        op.mixed_count += 1
+
+
 cdef int find_structure(Transition* op, Arena arena, idx m) except -1:
     """Build the sparse form of a constant transition, if it is cheaper than the dense one."""
     cdef idx ld = padded(m), vectors = ld // LANES, entries = 0, i, k, v
@@ -83,6 +121,8 @@ cdef int find_structure(Transition* op, Arena arena, idx m) except -1:
     op.row_start = arena.indices(m + 1)
     op.columns = arena.indices(entries)
     op.values = arena.empty(entries)
+    op.mixed_rows = arena.indices(m)
+    op.sources = arena.indices(2 * m)
     op.long_rows = arena.indices(m)
     op.long_values = arena.zeros(min(m, entries // LONG_ROW) * ld)
     op.term_start = arena.indices(vectors + 1)
@@ -100,6 +140,7 @@ cdef int find_structure(Transition* op, Arena arena, idx m) except -1:
                     op.unit_entries &= fabs(value) == 1
                     entries += 1
             op.row_start[i + 1] = entries
+            locate_source(op, i, m)
             target = short_rows + (i % LANES) * ld
             if entries - op.row_start[i] >= LONG_ROW:
                 target = op.long_values + op.long_count * ld
@@ -151,75 +192,81 @@ cdef int build_transition(Transition* op, Arena arena, Factor matrix, idx period
     return 0
 
 
-cdef inline vec read_term(const Term* term, const double* row, bint column) noexcept nogil:
-    return splat(row[term.offset]) if column else load(row + term.offset)
-
-
-cdef inline void add_terms(const Term* terms, idx count, bint first_is_column,
-                           bint second_is_column, double* out, const double* base,
-                           const double** rows, idx m) noexcept nogil:
-    """One or two terms, down one vector of every row."""
-    cdef Term first = terms[0], second = terms[count - 1]
+cdef inline void add_terms(const Term* terms, idx count, bint first_is_column, double* out,
+                           const double* base, const double* source, const idx* rows,
+                           idx m) noexcept nogil:
+    """One or two terms, down one vector of every row. Only the first may be a column."""
+    cdef const double* first = source + terms[0].offset
+    cdef const double* second = source + terms[count - 1].offset
     cdef vec first_weights = load(terms[0].weights), second_weights = load(terms[count - 1].weights)
     cdef vec result
-    cdef idx ld = padded(m), i
+    cdef idx ld = padded(m), i, row
     for i in range(m):
-        result = load(base + i * ld) + first_weights * read_term(&first, rows[i], first_is_column)
+        row = rows[i]
+        result = load(base + i * ld) + first_weights * (
+            splat(first[row]) if first_is_column else load(first + row))
         if count == 2:
-            result = result + second_weights * read_term(&second, rows[i], second_is_column)
+            result = result + second_weights * load(second + row)
         store(out + i * ld, result)
 
 
-cdef void sparse_sandwich(const Transition* op, double* out, const double* base,
-                          const double* cov, double* work, const double** rows,
+cdef void mix_rows(const Transition* op, double* out, const double* cov, idx m) noexcept nogil:
+    """The rows of T P that are not rows of P."""
+    cdef idx k, i, start
+    for k in range(op.mixed_count):
+        i = op.mixed_rows[k]
+        start = op.row_start[i]
+        combine_rows(out + i * padded(m), op.values + start, op.columns + start,
+                     op.row_start[i + 1] - start, cov, m)
+
+
+cdef void sparse_sandwich(const Transition* op, const Moments* x, const double* base,
                           idx m) noexcept nogil:
-    cdef idx ld = padded(m), i, j, k, start, count
+    """x.spare_cov = base + T x.cov T'"""
+    cdef idx ld = padded(m), i, j, k, other, count
+    cdef const idx* rows = op.sources + (m if x.cov > x.work else 0)
+    cdef double* out = x.spare_cov
     cdef const Term* term
     cdef const Term* end
-    cdef const double* source
-    for i in range(m):  # rows of T P
-        start = op.row_start[i]
-        count = op.row_start[i + 1] - start
-        if count == 1 and op.values[start] == 1:
-            rows[i] = cov + op.columns[start] * ld
-        else:
-            combine_rows(work + i * ld, op.values + start, op.columns + start, count, cov, m)
-            rows[i] = work + i * ld
+    cdef const double* so_far
+    mix_rows(op, x.work, x.cov, m)
     for j from 0 <= j < m by LANES:
         term = op.terms + op.term_start[j // LANES]
         end = op.terms + op.term_start[j // LANES + 1]
-        source = base + j
+        so_far = base + j
         while term < end:
             count = 2 if term + 1 < end and not term[1].column else 1
             if count == 2 and term.column:
-                add_terms(term, 2, True, False, out + j, source, rows, m)
+                add_terms(term, 2, True, out + j, so_far, x.work, rows, m)
             elif count == 2:
-                add_terms(term, 2, False, False, out + j, source, rows, m)
+                add_terms(term, 2, False, out + j, so_far, x.work, rows, m)
             elif term.column:
-                add_terms(term, 1, True, False, out + j, source, rows, m)
+                add_terms(term, 1, True, out + j, so_far, x.work, rows, m)
             else:
-                add_terms(term, 1, False, False, out + j, source, rows, m)
+                add_terms(term, 1, False, out + j, so_far, x.work, rows, m)
             term += count
-            source = out + j
+            so_far = out + j
     for k in range(op.long_count):
         j = op.long_rows[k]
-        for start in range(k + 1):
-            i = op.long_rows[start]
-            out[i * ld + j] = out[j * ld + i] = (
-                base[j * ld + i] + dot(rows[j], op.long_values + start * ld, m))
         for i in range(m):
             out[i * ld + j] = out[j * ld + i]
+        for other in range(k + 1):
+            i = op.long_rows[other]
+            out[i * ld + j] = out[j * ld + i] = (
+                base[j * ld + i] + dot(x.work + j * ld, op.long_values + other * ld, m))
 
 
 cdef void sparse_advance(const Transition* op, double* out, const double* base, const double* x,
                          idx m) noexcept nogil:
     cdef idx j, k
+    cdef const Term* term
     cdef vec result
     for j from 0 <= j < m by LANES:
         result = load(base + j) if base != NULL else splat(0)
         for k in range(op.term_start[j // LANES], op.term_start[j // LANES + 1]):
-            result = result + load(op.terms[k].weights) * read_term(
-                op.terms + k, x, op.terms[k].column)
+            term = op.terms + k
+            result = result + load(term.weights) * (
+                splat(x[term.offset]) if term.column else load(x + term.offset))
         store(out + j, result)
     for k in range(op.long_count):
         out[op.long_rows[k]] += dot(x, op.long_values + k * padded(m), m)
@@ -231,7 +278,7 @@ cdef inline void advance_mean(const Transition* op, idx t, double* out, const do
     if not fixed and op.sparse:
         sparse_advance(op, out, base, x, m)
     else:
-        product(out, base, 1, by_rows(x, 0), op.transposed + t * op.step, 1, m, m, fixed)
+        times_row(out, base, x, op.transposed + t * op.step, m, fixed)
 
 
 cdef void snapped_advance(const Transition* op, idx t, double* out, const double* x, idx m,
@@ -251,27 +298,6 @@ cdef void snapped_advance(const Transition* op, idx t, double* out, const double
         out[i] = 0.0 if fabs(result) < tolerance * size else result
 
 
-cdef struct Moments:
-    # A vector and a symmetric matrix that move through a transition together.
-    double* mean
-    double* cov
-    double* spare_mean
-    double* spare_cov
-    double* work  # (m, ld)
-    const double** rows
-
-
-cdef int allocate_moments(Moments* x, Arena arena, idx m) except -1:
-    cdef idx ld = padded(m)
-    x.mean = guarded_zeros(arena, ld)
-    x.spare_mean = guarded_zeros(arena, ld)
-    x.cov = guarded_zeros(arena, ld * ld)
-    x.spare_cov = guarded_zeros(arena, ld * ld)
-    x.work = guarded_zeros(arena, m * ld)
-    x.rows = <const double**>arena.reserve(m * sizeof(double*))
-    return 0
-
-
 cdef inline void step_mean(const Transition* op, idx t, Moments* x, const double* base, idx m,
                            bint fixed) noexcept nogil:
     """mean = base + T mean"""
@@ -285,14 +311,16 @@ cdef inline void step_mean(const Transition* op, idx t, Moments* x, const double
 cdef inline void step_cov(const Transition* op, idx t, Moments* x, const double* base, idx m,
                           bint fixed) noexcept nogil:
     """cov = base + T cov T'"""
-    cdef idx ld = padded(m)
     cdef const double* transposed = op.transposed + t * op.step
     cdef bint whole = fixed or op.sparse
     if not fixed and op.sparse:
-        sparse_sandwich(op, x.spare_cov, base, x.cov, x.work, x.rows, m)
+        sparse_sandwich(op, x, base, m)
         x.cov, x.spare_cov = x.spare_cov, x.cov
     else:
-        product(x.work, NULL, 1, by_columns(transposed, ld), x.cov, m, m, m, fixed)
-        product(x.cov, base, 1, by_rows(x.work, ld), transposed, m, m, m, fixed, True)
+        square_product(x.work, NULL, 1, x.cov, transposed, m, fixed, False)
+        square_product(x.cov, base, 1, transposed, x.work, m, fixed, True)
     if m > 1 and (not whole or t & op.symmetry_mask == 0):
-        mirror(x.cov, m)
+        if fixed:
+            mirror_tiles(x.cov, m)
+        else:
+            mirror(x.cov, m)

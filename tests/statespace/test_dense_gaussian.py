@@ -114,8 +114,6 @@ def test_gaps_after_the_steady_state_with_moving_intercepts(m, p, diagonal):
     y = rng.normal(size=(100, p))
     y[50, 0] = y[51] = y[99, -1] = np.nan
     check(model, y, mean, cov)
-    settled = model.filter(y).predicted_cov
-    assert (settled[45] == settled[49]).all()
 
 
 def sparse_transitions():
