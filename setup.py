@@ -33,6 +33,7 @@ def compiler_flags() -> dict[str, list[str]]:
     builds = {"baseline": TUNED}
     if PLATFORM.endswith("x86_64"):
         builds["avx2"] = [*TUNED, "-mavx2", "-mfma"]
+        builds["avx512"] = [*builds["avx2"], "-mavx512f", "-mavx512vl", "-mavx512dq"]
     return builds
 
 

@@ -1,6 +1,6 @@
 """What this binary was compiled for, and what the processor can run."""
 
-from simd cimport INSTRUCTIONS, LANES, cpu_has_avx2
+from simd cimport INSTRUCTIONS, LANES, cpu_has_avx2, cpu_has_avx512
 
 instructions = INSTRUCTIONS.decode()
 lanes = LANES
@@ -8,4 +8,6 @@ lanes = LANES
 
 def runnable_builds():
     """The tuned builds that this processor can run, slowest first."""
-    return ["baseline", "avx2"] if cpu_has_avx2() else ["baseline"]
+    if not cpu_has_avx2():
+        return ["baseline"]
+    return ["baseline", "avx2", "avx512"] if cpu_has_avx512() else ["baseline", "avx2"]

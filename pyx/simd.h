@@ -48,6 +48,8 @@ FK_INLINE vec gather(const double *p, ptrdiff_t step) { return *p; }
 FK_INLINE double total(vec x) { return x; }
 FK_INLINE vec magnitude(vec x) { return fabs(x); }
 FK_INLINE vec zero_below(vec x, vec floor) { return fabs(x) < floor ? 0.0 : x; }
+FK_INLINE void transpose(vec *rows) {}
+FK_INLINE void prefetch(const double *p) {}
 
 #else
 
@@ -89,6 +91,42 @@ FK_INLINE vec zero_below(vec x, vec floor) {
     return (vec)((fk_bits)x & ~(fk_bits)(magnitude(x) < floor));
 }
 
+#ifdef __clang__
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (fk_bits){__VA_ARGS__})
+#endif
+
+/* Lane i of the two results of swapping the off-diagonal blocks, of size s, of two rows. */
+#define UPPER(i, s) ((i) & (s) ? (i) - (s) + LANES : (i))
+#define LOWER(i, s) ((i) & (s) ? (i) + LANES : (i) + (s))
+#if LANES == 2
+#define EACH_LANE(f, s) f(0, s), f(1, s)
+#elif LANES == 4
+#define EACH_LANE(f, s) f(0, s), f(1, s), f(2, s), f(3, s)
+#else
+#define EACH_LANE(f, s) f(0, s), f(1, s), f(2, s), f(3, s), f(4, s), f(5, s), f(6, s), f(7, s)
+#endif
+#define SWAP_BLOCKS(rows, s)                                      \
+    for (int i = 0; i < LANES; i++) {                             \
+        if (i & s) continue;                                      \
+        vec a = rows[i], b = rows[i + s];                         \
+        rows[i] = SHUFFLE(a, b, EACH_LANE(UPPER, s));             \
+        rows[i + s] = SHUFFLE(a, b, EACH_LANE(LOWER, s));         \
+    }
+
+FK_INLINE void transpose(vec *rows) {
+    SWAP_BLOCKS(rows, 1)
+#if LANES > 2
+    SWAP_BLOCKS(rows, 2)
+#endif
+#if LANES > 4
+    SWAP_BLOCKS(rows, 4)
+#endif
+}
+
+FK_INLINE void prefetch(const double *p) { __builtin_prefetch(p); }
+
 #endif
 
 /* A variance that decays to zero would linger among the subnormal numbers, which x86 handles
@@ -108,7 +146,11 @@ static inline void restore_subnormals(unsigned mode) {}
 
 #if defined(__x86_64__) && defined(__GNUC__)
 #define cpu_has_avx2() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+#define cpu_has_avx512()                                                         \
+    (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") && \
+     __builtin_cpu_supports("avx512dq"))
 #else
+#define cpu_has_avx512() 0
 #define cpu_has_avx2() 0
 #endif
 

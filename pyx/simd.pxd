@@ -15,10 +15,13 @@ cdef extern from "simd.h" nogil:
     double total(vec x)  # the sum of the lanes
     vec magnitude(vec x)
     vec zero_below(vec x, vec floor)  # 0 where |x| < floor, else x
+    void transpose(vec* rows)  # LANES of them, in place
+    void prefetch(const double* p)
 
     unsigned flush_subnormals()
     void restore_subnormals(unsigned mode)
     bint cpu_has_avx2()
+    bint cpu_has_avx512()
 
 
 cdef inline Py_ssize_t padded(Py_ssize_t n) noexcept nogil:

@@ -2,9 +2,11 @@
 # is zero, so loops run over whole vectors. They are spelt `for ... from ... by LANES` because
 # Cython compiles range() to C only when it can see the sign of the step.
 
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs
 
-from simd cimport LANES, gather, load, magnitude, padded, splat, store, total, vec, zero_below
+from simd cimport (
+    LANES, load, magnitude, padded, splat, store, total, transpose, vec, zero_below
+)
 
 
 cdef inline double dot(const double* x, const double* y, idx n) noexcept nogil:
@@ -112,15 +114,20 @@ cdef void snapped_combination(double* out, const double* weights, const double* 
 
 cdef inline void mirror_tiles(double* matrix, idx n) noexcept nogil:
     cdef idx ld = padded(n), i, j, k
-    cdef vec[LANES] columns
+    cdef vec[LANES] block
+    cdef double* lower
     for i from 0 <= i < n by LANES:
-        for k in range(LANES):
-            columns[k] = gather(matrix + i * ld + i + k, ld)
-        for k in range(LANES):
-            store(matrix + (i + k) * ld + i,
-                  splat(0.5) * (columns[k] + load(matrix + (i + k) * ld + i)))
-        for j in range(i):
-            store(matrix + j * ld + i, gather(matrix + i * ld + j, ld))
+        for j from 0 <= j <= i by LANES:
+            lower = matrix + i * ld + j
+            for k in range(LANES):
+                block[k] = load(lower + k * ld)
+            transpose(block)
+            if j < i:
+                for k in range(LANES):
+                    store(matrix + (j + k) * ld + i, block[k])
+            else:
+                for k in range(LANES):
+                    store(lower + k * ld, splat(0.5) * (block[k] + load(lower + k * ld)))
 
 
 cdef void mirror(double* matrix, idx n) noexcept nogil:
@@ -140,13 +147,12 @@ cdef inline void write_lower(double* out, const double* cov, idx n) noexcept nog
         clear_negative_variances(out, n)
 
 
-cdef void write_any_covariance(double* out, double* cov, idx n) noexcept nogil:
+cdef void write_symmetric(double* out, const double* cov, idx n) noexcept nogil:
     cdef idx ld = padded(n), i
     cdef double least = cov[(n - 1) * (ld + 1)]
     if n <= 8:
         write_lower(out, cov, n)
         return
-    mirror(cov, n)
     for i in range(n - 1):  # each row overwrites the padding of the one before
         copy(out + i * n, cov + i * ld, n)
         least = min(least, cov[i * ld + i])
@@ -159,8 +165,25 @@ cdef inline void write_covariance(double* out, double* cov, idx n, bint fixed) n
     """Unpad a covariance from its lower tiles. A variance rounded below zero is zero."""
     if fixed:
         write_lower(out, cov, n)
-    else:
-        write_any_covariance(out, cov, n)
+        return
+    if n > 8:
+        mirror(cov, n)
+    write_symmetric(out, cov, n)
+
+
+cdef inline void read_covariance(double* out, const double* cov, idx n, bint fixed) noexcept nogil:
+    """pack() for a square matrix of finite values."""
+    cdef idx ld = padded(n), last = ld - LANES, i
+    cdef double[LANES] floors
+    if fixed or n < LANES:
+        pack(out, cov, n, n)
+        return
+    for i in range(LANES):
+        floors[i] = 0 if last + i < n else INFINITY
+    for i in range(n - 1):  # the last vector runs into the next row, and is cut back
+        copy(out + i * ld, cov + i * n, last)
+        store(out + i * ld + last, zero_below(load(cov + i * n + last), load(floors)))
+    copy_values(out + (n - 1) * ld, cov + (n - 1) * n, n)
 
 
 cdef void clear_negative_variances(double* cov, idx n) noexcept nogil:

@@ -252,7 +252,7 @@ cdef void careful_period(Careful* k, Filter* f) noexcept nogil:
         if f.tape.kept:
             record = k.records + f.t * k.record_size
             mark_start(c)
-        if f.t > 0 and not (op.unit_entries or op.sparse and m > LARGEST_GRADED):
+        if f.t > 0 and not (op.sparse != NULL and (op.sparse.unit_entries or m > LARGEST_GRADED)):
             grade_diffuse(c)
     if out.predicted_mean != NULL:
         write_state(k, f, out.predicted_mean, out.predicted_cov, k.predicted_diffuse)

@@ -193,16 +193,21 @@ cdef void snap_covariance(Filter* f, const double* scales, idx stride) noexcept 
 cdef void state_covariances(Filter* f, const Entry* entries, idx count) noexcept nogil:
     """f.covariances = Z P, skipping the zeros of a lone row of Z."""
     cdef idx m = f.model.m, ld = padded(m), i
-    if count == 1 and f.model.design_start != NULL:
-        i = f.model.design_start[entries.series]
-        combine_rows(f.covariances, f.model.design_values + i, f.model.design_columns + i,
-                     f.model.design_start[entries.series + 1] - i, f.state.cov, m)
+    if count == 1 and f.model.sparse_design.start != NULL:
+        times_sparse_row(f.covariances, &f.model.sparse_design, entries.series, f.state.cov, m)
     elif count == 1:
         times_row(f.covariances, NULL, entries.z, f.state.cov, m, False)
     else:
         for i in range(count):
             copy(f.block_design + i * ld, entries[i].z, m)
         product(f.covariances, NULL, 1, by_rows(f.block_design, ld), f.state.cov, count, m, m)
+
+
+cdef inline void clear_observed_state(Filter* f, idx series) noexcept nogil:
+    """A state seen without error has a row of exact zeros, which the transition can skip."""
+    cdef const Rows* z = &f.model.sparse_design
+    if z.start != NULL and z.start[series + 1] == z.start[series] + 1:
+        clear(f.state.cov + z.columns[z.start[series]] * padded(f.model.m), f.model.m)
 
 
 cdef inline void update_mean(double* mean, Sums* sums, Entry* entry, const double* gain, idx m,
@@ -248,6 +253,8 @@ cdef inline bint update(Filter* f, Sums* sums, idx t, Entry* entries, double* ga
                 size = i + 1
                 break
         subtract_outer(cov, gains, covariances, size, m, fixed)
+        if not fixed and size == 1 and entries.error_variance == 0:
+            clear_observed_state(f, entries.series)
         if sharp:
             finish_sharp_update(f, t, entries + size - 1, gains + (size - 1) * ld)
         entries += size
@@ -268,7 +275,10 @@ cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept
         row = t - out.first
         if out.predicted_mean != NULL:
             copy_values(out.predicted_mean + row * m, f.state.mean, m)
-            write_covariance(out.predicted_cov + row * m * m, f.state.cov, m, fixed)
+            if fixed or s.forward.sparse != NULL:
+                write_covariance(out.predicted_cov + row * m * m, f.state.cov, m, fixed)
+            else:
+                write_symmetric(out.predicted_cov + row * m * m, f.state.cov, m)
         count = begin_period(f, t, &entries, &gains, m)
         f.complete_run = (f.complete_run + 1) * (count == s.p)
         watching = (f.complete_run & (2 * SETTLE_PERIOD - 1)) == SETTLE_PERIOD and may_settle

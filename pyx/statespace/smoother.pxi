@@ -4,7 +4,7 @@
 #   smoothed state:         a + P r,  P - P N P,  from the filtered a and P
 #   through an entry:       r += z (v / F - K' r),  N = L' N L + z z' / F,  L = I - K z'
 
-from simd cimport padded
+from simd cimport padded, prefetch
 
 
 cdef struct Smoother:
@@ -121,7 +121,11 @@ cdef inline void smooth_periods(Smoother* b, idx stop, idx m, bint fixed) noexce
     for t in range(b.t - 1, stop - 1, -1):
         if b.scores != NULL:
             write_step(b, t)
-        pack(b.packed, b.filtered_cov + t * m * m, m, m)
+        read_covariance(b.packed, b.filtered_cov + t * m * m, m, fixed)
+        if not fixed and t > 0:  # the hardware does not foresee a walk backwards in forward runs
+            for i in range((t - 1) * m * m, (t - 1) * m * m + min(m * m, 512), 8):
+                prefetch(b.filtered_cov + i)
+                prefetch(shifted(b.cov, i))
         step_mean(&s.backward, t, &b.score, NULL, m, fixed)
         times_row(b.row, NULL, b.score.mean, b.packed, m, fixed)
         write_mean(b, t, b.row, m)

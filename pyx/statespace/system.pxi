@@ -30,9 +30,7 @@ cdef struct Model:
     Path obs_intercept  # (p), unpadded
     Path noise  # R Q R', (m, ld)
     Path state_intercept  # (ld)
-    idx* design_start  # the entries of a sparse Z, row by row; NULL if they would not help
-    idx* design_columns
-    double* design_values
+    Rows sparse_design  # its start is NULL unless the zeros of Z pay
     const double* zeros  # (m, ld)
 
     bint constant  # only intercepts vary, so the covariance can settle
@@ -93,8 +91,10 @@ cdef class System:
         s.obs_intercept = self.borrow(obs_intercept, p)
         s.constant = not (s.forward.step or s.design.step or s.noise.step or s.obs_cov.step)
         self.survey_observations()
-        if m > LARGEST_FIXED and not (s.correlated or s.design.step):
-            self.index_design()
+        cdef idx entries = count_nonzero(s.design.data, p * padded(m))
+        if m > LARGEST_FIXED and 2 * entries <= p * m and not (s.correlated or s.design.step):
+            index_rows(&s.sparse_design, self.arena, by_rows(s.design.data, padded(m)), p, m,
+                       entries)
         self.set_start(buffer_of(start_mean, m), buffer_of(start_cov, m * m), diffuse_states)
 
     cdef Path borrow(self, cnp.ndarray stack, idx size) except *:
@@ -111,26 +111,6 @@ cdef class System:
         cdef double* data = self.arena.zeros(len(stack) * rows * padded(m))
         pack(data, source.data, len(stack) * rows, m)
         return Path(data, rows * padded(m) if source.step else 0)
-
-    cdef int index_design(self) except -1:
-        cdef Model* s = &self.model
-        cdef idx ld = padded(s.m), entries = 0, i, j
-        for i in range(s.p * ld):
-            entries += s.design.data[i] != 0
-        if 2 * entries > s.p * s.m:
-            return 0
-        s.design_start = self.arena.indices(s.p + 1)
-        s.design_columns = self.arena.indices(entries)
-        s.design_values = self.arena.empty(entries)
-        s.design_start[0] = entries = 0
-        for i in range(s.p):
-            for j in range(s.m):
-                if s.design.data[i * ld + j] != 0:
-                    s.design_columns[entries] = j
-                    s.design_values[entries] = s.design.data[i * ld + j]
-                    entries += 1
-            s.design_start[i + 1] = entries
-        return 0
 
     cdef int prepare_backward(self) except -1:
         cdef Model* s = &self.model

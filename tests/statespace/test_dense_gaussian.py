@@ -126,6 +126,8 @@ def sparse_transitions():
         "companion by column": harvey,
         "companion by row": harvey.T,
         "vector autoregression": np.vstack([0.1 * rng.normal(size=(3, 24)), np.eye(21, 24)]),
+        "three long columns": np.hstack([0.1 * rng.normal(size=(24, 3)), np.eye(24, 21)]),
+        "long row and column": 0.5 * (harvey + harvey.T),
         "trigonometric": block_diag(
             *[[[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles]
         ),
@@ -145,6 +147,14 @@ def test_sparse_transitions(name):
     transition = sparse_transitions()[name]
     model, mean, cov = models.random_model(rng, len(transition), 2)
     check(model.replace(transition=transition), models.noise(rng, 11, 2), mean, cov)
+
+
+@pytest.mark.parametrize("order", [3, 13, 27])
+def test_arma_observed_without_error(order):
+    matrices = models.arma(0.4 * (-0.7) ** np.arange(order), [0.3, 0.2])
+    model = fk.StateSpace(**matrices, initial=fk.Initial.stationary())
+    cov = solve_discrete_lyapunov(model.transition, model.selection @ model.selection.T)
+    check(model, models.noise(np.random.default_rng(0), 45, 1, 0.1), np.zeros(order), cov)
 
 
 @pytest.mark.parametrize("period", [4, 9])
