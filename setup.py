@@ -50,6 +50,7 @@ def translate(source: Path) -> Path:
             "wraparound": False,
             "cdivision": True,
             "auto_pickle": False,
+            "autotestdict": False,
         },
     )
     return Path(module.sources[0])

@@ -103,10 +103,11 @@ def read_only(array: Array) -> Array:
 
 def check_covariance(stack: Array, name: str, original: Any, slack: float = 0.0) -> None:
     """Raise unless every matrix of `stack` is a covariance, and make each exactly symmetric."""
-    single = getattr(original, "dtype", None) in (np.float32, np.float16)
-    fault = kalman.covariance_fault(
-        stack, _SINGLE_TOLERANCE if single else _DOUBLE_TOLERANCE, slack
-    )
+    fault = kalman.covariance_fault(stack, _DOUBLE_TOLERANCE, slack)
+    if fault is not None and getattr(original, "dtype", None) == np.float32:
+        fault = kalman.covariance_fault(stack, _SINGLE_TOLERANCE, slack)
+        if fault is None:
+            _drop_negative_eigenvalues(stack)
     if fault is None:
         return
     kind, period, i, j = fault
@@ -130,6 +131,15 @@ def check_covariance(stack: Array, name: str, original: Any, slack: float = 0.0)
         )
     where = f" in period {period}" if len(stack) > 1 else ""
     raise InputError(f"{name} is not a covariance{where}: {problem}")
+
+
+def _drop_negative_eigenvalues(stack: Array) -> None:
+    """Undo the rounding of a singular covariance, working on its correlations."""
+    deviations = np.sqrt(np.einsum("tii->ti", stack))
+    units = deviations[:, :, None] * deviations[:, None, :]
+    values, vectors = np.linalg.eigh(stack / np.where(units > 0, units, 1))
+    rebuilt = vectors * values.clip(0)[:, None, :] @ vectors.swapaxes(1, 2)
+    stack[:] = tidy_covariances(units * rebuilt)
 
 
 def tidy_covariances(stack: Array) -> Array:

@@ -122,7 +122,7 @@ cdef class Run:
             tape.counts = <int*>self.arena.reserve(self.n * sizeof(int))
             if s.correlated:
                 tape.design = self.arena.empty(entries * ld)
-        return allocate_careful(&self.careful, self.arena, &self.f)
+        return allocate_careful(&self.careful, self.arena, &self.f, self.n)
 
     cdef int make_room_for_records(self) except -1:
         """Nobody knows in advance how long the columns stay in use."""

@@ -1,7 +1,6 @@
 """Both disturbances given the data, from the smoother's states and scores."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastkf._arrays import Array, read_only, tidy_covariances
 from fastkf._kernels import kalman
@@ -23,24 +22,24 @@ def shock_cov(matrices: Matrices, information: Array) -> Array:
     return tidy_covariances(matrices.state_cov - loadings.swapaxes(1, 2) @ information @ loadings)
 
 
-def complete_errors(matrices: Matrices, missing: NDArray[np.bool_], errors: Array) -> Array:
+def complete_errors(matrices: Matrices, y: Array, errors: Array) -> Array:
     """Vectors (n, k, p) of errors, with each missing entry predicted from the observed ones."""
     silent = np.einsum("tii->ti", matrices.obs_cov) == 0
-    errors = np.ascontiguousarray(np.where((missing | silent)[:, None, :], 0.0, errors))
+    errors = np.ascontiguousarray(np.where((np.isnan(y) | silent)[:, None, :], 0.0, errors))
     if np.count_nonzero(matrices.obs_cov) > np.count_nonzero(~silent):
-        gaps = np.ascontiguousarray(missing).view(np.uint8)
-        kalman.fill_by_regression(matrices.obs_cov, gaps, errors)
+        kalman.fill_by_regression(matrices.obs_cov, np.ascontiguousarray(y), errors)
     return errors
 
 
-def error_cov(matrices: Matrices, missing: NDArray[np.bool_], state_cov: Array) -> Array:
+def error_cov(matrices: Matrices, y: Array, state_cov: Array) -> Array:
     """G Z V Z' G' + (H - G H G'), where G completes a vector of observed errors."""
 
     def completed(cov: Array) -> Array:
-        one_side = complete_errors(matrices, missing, cov)
-        return complete_errors(matrices, missing, one_side.swapaxes(1, 2))
+        one_side = complete_errors(matrices, y, cov)
+        return complete_errors(matrices, y, one_side.swapaxes(1, 2))
 
     explained = completed(observation_cov(matrices, state_cov, errors=False))
-    both_missing = missing[:, :, None] & missing[:, None, :]
-    unexplained = (matrices.obs_cov - completed(matrices.obs_cov)) * both_missing
+    missing = np.isnan(y)
+    unexplained = matrices.obs_cov - completed(matrices.obs_cov)
+    unexplained *= missing[:, :, None] & missing[:, None, :]
     return tidy_covariances(explained + unexplained)

@@ -1,7 +1,7 @@
 """Forecasts and their intervals."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from fastkf._arrays import Array, read_only, tidy_covariances
 from fastkf.statespace import _labels
@@ -47,7 +47,8 @@ class Forecast:
 
         if self._index is not None:
             return self._index if isinstance(self._index, pd.Index) else pd.Index(self._index)
-        return _labels.continue_index(self._sample_index, self._periods_seen, len(self.mean))
+        ahead = _labels.continue_index(self._sample_index, self._periods_seen, len(self.mean))
+        return cast("pd.Index[Any]", ahead)
 
     def bands(self) -> "pd.DataFrame":
         """A row per step, with the columns mean, std, lower and upper under each series."""

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkf._arrays import Array, as_count, check_covariance, finite_copy, read_only
-from fastkf._errors import InputError, NumericalError
-from fastkf._kernels import kalman
+from fastkf._errors import InputError
 from fastkf.statespace._matrices import Matrices
+from fastkf.statespace._stationary import stationary_moments
 
 # A prior is often the output of a solver or a filter, where a zero variance comes out as the
 # round-off of the largest one. It is accepted up to this share of that variance.
@@ -139,17 +139,8 @@ def _fill_stationary(start: Start, states: np.ndarray, matrices: Matrices) -> No
                 f"{column}] makes it depend on state {column}, which is not. Start both the same "
                 "way, or use Initial.known."
             )
-    transition = matrices.transition[0][square]
-    moments = kalman.stationary_moments(
-        transition, matrices.state_intercept[0][states], matrices.noise[0][square]
+    start.mean[states], start.cov[square] = stationary_moments(
+        matrices.transition[0][square],
+        matrices.state_intercept[0][states],
+        matrices.noise[0][square],
     )
-    if moments is None:
-        roots = np.linalg.eigvals(transition)
-        root = roots[np.argmax(abs(roots))]
-        raise NumericalError(
-            "A stationary start needs every root of transition safely inside the unit circle, "
-            f"but it has the root {root.real if root.imag == 0 else root:.10g} (modulus "
-            f"{abs(root):.10g}). Use Initial.diffuse() for the states that are not stationary; "
-            "Initial.blocks combines starts."
-        )
-    start.mean[states], start.cov[square] = moments

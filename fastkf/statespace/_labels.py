@@ -1,6 +1,5 @@
 """Labelled pandas views of the engine's arrays. pandas is imported only from here."""
 
-from collections.abc import Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -22,12 +21,12 @@ def normal_quantile(level: float) -> float:
 
 def deviations(cov: Array, diffuse: Array) -> Array:
     """Standard deviations: infinite where one of the first rows has a diffuse loading."""
-    result = np.sqrt(np.einsum("tii->ti", cov))
+    result: Array = np.sqrt(np.einsum("tii->ti", cov))
     result[: len(diffuse)][diffuse.any(axis=1)] = np.inf
     return result
 
 
-def labelled(array: Array, periods: Any, names: Sequence[Any] | None) -> "pd.DataFrame":
+def labelled(array: Array, periods: Any, names: Any) -> "pd.DataFrame":
     """One row per period; or, for a matrix per period, one per period and name."""
     import pandas as pd
 
@@ -38,9 +37,7 @@ def labelled(array: Array, periods: Any, names: Sequence[Any] | None) -> "pd.Dat
     return pd.DataFrame(array.reshape(-1, len(columns)), index=index, columns=columns, copy=True)
 
 
-def bands(
-    mean: Array, std: Array, level: float, periods: Any, names: Sequence[Any] | None
-) -> "pd.DataFrame":
+def bands(mean: Array, std: Array, level: float, periods: Any, names: Any) -> "pd.DataFrame":
     """For each name, the columns mean, std, lower and upper."""
     import pandas as pd
 
@@ -52,7 +49,7 @@ def bands(
     return pd.DataFrame(table.reshape(-1, len(columns)), index=periods, columns=columns)
 
 
-def continue_index(index: Any, n: int, steps: int) -> "pd.Index[Any]":
+def continue_index(index: Any, n: int, steps: int) -> Any:
     """The labels of `steps` periods after the `n` of the sample."""
     import pandas as pd
 
@@ -63,14 +60,15 @@ def continue_index(index: Any, n: int, steps: int) -> "pd.Index[Any]":
         return pd.RangeIndex(first, first + steps * index.step, index.step, name=index.name)
     ahead = np.arange(1, steps + 1)
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and n > 0:
-        if frequency := index.freq or index.inferred_freq:
+        if frequency := index.freq or type(index)(index, freq="infer").freq:
             following: Any = pd.date_range if index.dtype.kind == "M" else pd.timedelta_range
             dates = following(index[-1], periods=steps + 1, freq=frequency, name=index.name)
             return pd.Index(dates[1:].as_unit(index.unit))
     elif isinstance(index, pd.PeriodIndex) and n > 0:
-        if step := _even_step(np.asarray(index.astype("int64")), index.freq.n):
+        span = getattr(index.freq, "n", 1)
+        if step := _even_step(np.asarray(index.astype("int64")), span):
             last = index[-1:].repeat(steps)
-            return pd.PeriodIndex(last + ahead * (step // index.freq.n), name=index.name)
+            return pd.PeriodIndex(last + ahead * (step // span), name=index.name)
     elif index.dtype.kind in "iuf" and n > 0:
         values = index.to_numpy(dtype=float if index.dtype.kind == "f" else np.int64)
         if step := _even_step(values, 1):

@@ -230,9 +230,16 @@ class StateSpace:
         run = Run(self._system, sample.values)
         arrays = run.smooth()
         report(run, sample, smoothing=True)
-        summary = run.loglike, run.sums[0], run.diffuse_periods
         identified = run.unidentified + run.forgotten == 0
-        return SmoothResult(self, sample, *summary, **arrays, _identified=identified)
+        return SmoothResult(
+            self,
+            sample,
+            run.loglike,
+            run.sums[0],
+            run.diffuse_periods,
+            **arrays,
+            _identified=identified,
+        )
 
     def forecast(
         self,

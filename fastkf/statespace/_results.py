@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
-
 from fastkf._arrays import Array, read_only, tidy_covariances
 from fastkf._errors import InputError
 from fastkf._kernels.kalman import Run
@@ -207,16 +205,16 @@ class SmoothResult(FilterResult):
         """(n, p): the mean of e[t]. Where y is missing, it is what the other errors imply."""
         y = self._sample.table()
         errors = (y - self.smoothed_obs)[:, None]
-        completed = _disturbances.complete_errors(self.model._matrices, np.isnan(y), errors)
+        completed = _disturbances.complete_errors(self.model._matrices, y, errors)
         return read_only(completed[:, 0])
 
     @cached_property
     def obs_disturbance_cov(self) -> Array:
         """(n, p, p)"""
-        missing = np.isnan(self._sample.table())
-        size = 8 * missing.size * missing.shape[1]
+        y = self._sample.table()
+        size = 8 * y.size * y.shape[1]
         require_memory(size, "The observation disturbances' covariances", "Use fewer periods.")
-        return _disturbances.error_cov(self.model._matrices, missing, self.smoothed_cov)
+        return _disturbances.error_cov(self.model._matrices, y, self.smoothed_cov)
 
     @cached_property
     def _steps(self) -> dict[str, Array]:

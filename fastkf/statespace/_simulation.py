@@ -137,7 +137,7 @@ def simulate_given(model: "StateSpace", sample: Sample, draws: Any, rng: Seed) -
     # A missing error is a fresh draw, moved by what the observed errors say of it.
     missing, signal = np.isnan(y), observation_mean(matrices, states)
     fresh = _draw(generator, matrices.obs_cov, count, len(y))
-    news = _disturbances.complete_errors(matrices, missing, (y - signal - fresh).swapaxes(0, 1))
+    news = _disturbances.complete_errors(matrices, y, (y - signal - fresh).swapaxes(0, 1))
     errors = fresh + news.swapaxes(0, 1)
     observations = np.where(missing, signal + errors, y)
     return _package(model, sample, draws, states, observations, shocks, errors)

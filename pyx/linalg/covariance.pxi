@@ -1,7 +1,7 @@
 # Whole-array operations on covariances, called from Python.
 
 cimport numpy as cnp
-from libc.math cimport fabs, isfinite, sqrt
+from libc.math cimport fabs, isfinite, isnan, sqrt
 
 from simd cimport flush_subnormals, padded, restore_subnormals
 
@@ -75,60 +75,62 @@ def covariance_roots(cnp.ndarray stack not None):
     return outputs["roots"]
 
 
-def fill_by_regression(const double[:, :, ::1] cov not None,
-                       const unsigned char[:, ::1] missing not None,
-                       double[:, :, ::1] values not None):
-    """Replace the missing entries of each vector by their regression on its other entries.
+def fill_by_regression(cnp.ndarray stack not None, cnp.ndarray data not None,
+                       cnp.ndarray vectors not None):
+    """Where the data are missing, replace entries of each vector by their regression on the rest.
 
-    cov is (1 or n, p, p), missing is (n, p), and values, changed in place, is (n, vectors, p).
+    The stack of covariances is (1 or n, p, p), data is (n, p), and vectors, changed in place,
+    is (n, count, p).
     """
-    cdef idx n = values.shape[0], p = values.shape[2], t, j, k, count, last
-    if not (missing.shape[0] == n and cov.shape[0] in (1, n)
-            and missing.shape[1] == cov.shape[1] == cov.shape[2] == p):
-        raise ValueError("the shapes of cov, missing and values disagree")
+    cdef idx n = len(data), p = stack.shape[stack.ndim - 1], t, j, k, seen, last
+    cdef idx step = p * p if len(stack) > 1 else 0, count = vectors.size // max(n * p, 1)
+    cdef const double* cov = buffer_of(stack, (n - 1) * step + p * p)
+    cdef const double* y = buffer_of(data, n * p)
+    cdef double* values = buffer_of(vectors, n * count * p)
     cdef Arena arena = Arena()
     cdef double* row = arena.zeros(padded(p))
     cdef Ldl f
     allocate_ldl(&f, arena, p)
     with nogil:
         for t in range(n):
-            count, last = 0, p
+            seen, last = 0, p
             for j in range(p):
-                if missing[t, j]:
+                if isnan(y[t * p + j]):
                     last -= 1
                     f.order[last] = j
                 else:
-                    f.order[count] = j
-                    count += 1
-            if count == p:
+                    f.order[seen] = j
+                    seen += 1
+            if seen == p:
                 continue
-            factorise(&f, &cov[t if cov.shape[0] > 1 else 0, 0, 0], p, count, p)
-            for k in range(values.shape[1]):
+            factorise(&f, cov + t * step, p, seen, p)
+            for k in range(t * count, (t + 1) * count):
                 for j in range(p):
-                    row[j] = values[t, k, f.order[j]] if j < count else 0.0
-                decorrelate(&f, row, count, p)
-                for j in range(count, p):
-                    values[t, k, f.order[j]] = -row[j]
+                    row[j] = values[k * p + f.order[j]] if j < seen else 0.0
+                decorrelate(&f, row, seen, p)
+                for j in range(seen, p):
+                    values[k * p + f.order[j]] = -row[j]
 
 
 cdef bint sum_powers(double* power, double* mean, double* cov, double* work, double* transposed,
-                     idx m) noexcept nogil:
+                     idx m, double* cancellation) noexcept nogil:
     """mean = sum of T^k c and cov = sum of T^k Q T'^k, doubling the terms at each step.
 
     It ends when the power of T underflows to zero, a test that no unit can sway.
     """
     cdef idx ld = padded(m), i, j, _step
     cdef bint vanished
+    cdef double size
     for _step in range(MOST_DOUBLINGS + 1):
-        vanished = True
+        vanished, size = True, 0
         for i in range(m):
             for j in range(m):
                 transposed[j * ld + i] = power[i * ld + j]
                 vanished &= power[i * ld + j] == 0
-        if vanished:
-            return True
-        if not isfinite(dot(power, transposed, m * ld)):
-            return False
+                size += fabs(power[i * ld + j] * power[j * ld + i])
+        if vanished or not isfinite(size):
+            return vanished
+        cancellation[0] = max(cancellation[0], size / m)
         times_row(work, mean, mean, transposed, m, False)
         copy(mean, work, m)
         product(work, NULL, 1, by_rows(power, ld), cov, m, m, m)
@@ -141,7 +143,12 @@ cdef bint sum_powers(double* power, double* mean, double* cov, double* work, dou
 
 def stationary_moments(cnp.ndarray transition not None, cnp.ndarray intercept not None,
                        cnp.ndarray noise not None):
-    """Solve a = c + T a and P = T P T' + Q. Returns (a, P), or None if T is not stable."""
+    """Solve a = c + T a and P = T P T' + Q by doubling.
+
+    Returns (a, P, cancellation), or None if the powers of T do not vanish. Their eigenvalues are
+    below one, so terms on the diagonal of a square that are far above one have cancelled:
+    `cancellation` is their largest mean size.
+    """
     cdef idx m = transition.shape[0], ld = padded(m)
     cdef Arena arena = Arena()
     cdef double* power = arena.zeros(m * ld)
@@ -150,6 +157,7 @@ def stationary_moments(cnp.ndarray transition not None, cnp.ndarray intercept no
     cdef double* work = arena.zeros(m * ld)
     cdef double* transposed = arena.zeros(m * ld)
     cdef bint stable
+    cdef double cancellation = 0
     cdef unsigned mode
     prepare_products(m)
     pack(power, buffer_of(transition, m * m), m, m)
@@ -157,11 +165,11 @@ def stationary_moments(cnp.ndarray transition not None, cnp.ndarray intercept no
     pack(cov, buffer_of(noise, m * m), m, m)
     with nogil:
         mode = flush_subnormals()
-        stable = sum_powers(power, mean, cov, work, transposed, m)
+        stable = sum_powers(power, mean, cov, work, transposed, m, &cancellation)
         restore_subnormals(mode)
     if not stable:
         return None
     cdef dict outputs = {}
     copy_values(new_output(outputs, "mean", m), mean, m)
     write_covariance(new_output(outputs, "cov", m, m), cov, m, False)
-    return outputs["mean"], outputs["cov"]
+    return outputs["mean"], outputs["cov"], cancellation

@@ -49,7 +49,7 @@ cdef inline void tile(idx rows, idx vectors, double* out, const double* base, do
                       Factor a, const double* b, idx inner, idx ld,
                       const idx* pick) noexcept nogil:
     """A few rows by a few vectors. With `pick`, column k of A meets row pick[k] of B."""
-    cdef vec[16] sums
+    cdef vec[24] sums
     cdef vec weight
     cdef const double* row = b + pick[0] * ld if pick != NULL else b
     cdef idx i, j, k
@@ -84,11 +84,15 @@ cdef inline Factor from_row(Factor a, idx row) noexcept nogil:
 
 cdef inline void panel(idx height, idx vectors, double* out, const double* base, double sign,
                        Factor a, const double* b, idx rows, idx inner, idx ld) noexcept nogil:
-    """All rows by a few vectors, in tiles of `height` rows and then of two and one."""
-    while rows >= height and rows != 4 or rows == height:
+    """All rows by a few vectors, in tiles of `height` rows and then of four, two and one."""
+    while rows >= height and (rows != 4 or height == 4):
         tile(height, vectors, out, base, sign, a, b, inner, ld, NULL)
         out, base, a = out + height * ld, shifted(base, height * ld), from_row(a, height)
         rows -= height
+    if height > 4 and rows >= 4:
+        tile(4, vectors, out, base, sign, a, b, inner, ld, NULL)
+        out, base, a = out + 4 * ld, shifted(base, 4 * ld), from_row(a, 4)
+        rows -= 4
     while rows >= 2:
         tile(2, vectors, out, base, sign, a, b, inner, ld, NULL)
         out, base, a = out + 2 * ld, shifted(base, 2 * ld), from_row(a, 2)
@@ -97,27 +101,29 @@ cdef inline void panel(idx height, idx vectors, double* out, const double* base,
         tile(1, vectors, out, base, sign, a, b, inner, ld, NULL)
 
 
-cdef inline void any_panel(idx vectors, double* out, const double* base, double sign, Factor a,
-                           const double* b, idx rows, idx inner, idx ld) noexcept nogil:
+cdef inline void any_panel(idx sums, idx vectors, double* out, const double* base, double sign,
+                           Factor a, const double* b, idx rows, idx inner, idx ld) noexcept nogil:
+    """A panel whose tiles keep up to `sums` registers, 12 or 24."""
     if vectors == 4:
-        panel(3, 4, out, base, sign, a, b, rows, inner, ld)
+        panel(sums // 4, 4, out, base, sign, a, b, rows, inner, ld)
     elif vectors == 3:
-        panel(4, 3, out, base, sign, a, b, rows, inner, ld)
+        panel(sums // 3, 3, out, base, sign, a, b, rows, inner, ld)
     elif vectors == 2:
-        panel(4, 2, out, base, sign, a, b, rows, inner, ld)
+        panel(sums // 3, 2, out, base, sign, a, b, rows, inner, ld)
     else:
-        panel(4, 1, out, base, sign, a, b, rows, inner, ld)
+        panel(sums // 3, 1, out, base, sign, a, b, rows, inner, ld)
 
 
 cdef void strided_panel(idx vectors, double* out, const double* base, double sign, const Factor* a,
                         const double* b, idx rows, idx inner, idx ld) noexcept nogil:
-    any_panel(vectors, out, base, sign, a[0], b, rows, inner, ld)
+    any_panel(12, vectors, out, base, sign, a[0], b, rows, inner, ld)
 
 
 cdef void column_panel(idx vectors, double* out, const double* base, double sign, const Factor* a,
                        const double* b, idx rows, idx inner, idx ld) noexcept nogil:
-    """For A stored by columns, which needs the least address arithmetic."""
-    any_panel(vectors, out, base, sign, by_columns(a.data, a.column_step), b, rows, inner, ld)
+    """For A stored by columns, where one pointer serves a tile of any height."""
+    any_panel(24 if LANES == 8 else 12, vectors, out, base, sign,
+              by_columns(a.data, a.column_step), b, rows, inner, ld)
 
 
 cdef inline void row_tiles(double* out, const double* base, double sign, Factor a, const double* b,
@@ -268,6 +274,16 @@ cdef inline void subtract_outer(double* out, const double* x, const double* y, i
         any_outer(out, -1, x, y, m)
     else:
         any_product(out, out, -1, by_columns(x, padded(m)), y, m, count, m, False)
+
+
+cdef inline void subtract_symmetric(double* out, const double* x, const double* y, idx count,
+                                    idx m, bint fixed) noexcept nogil:
+    """subtract_outer() for a symmetric result, in a matrix of padded(m) rows."""
+    if fixed or count < 6 or m <= 4 * LANES:
+        subtract_outer(out, x, y, count, m, fixed)
+    else:
+        any_product(out, out, -1, by_columns(x, padded(m)), y, m, count, m, True)
+        mirror(out, m)
 
 
 cdef inline void square_product(double* out, const double* base, double sign, const double* a,

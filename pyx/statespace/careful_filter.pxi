@@ -20,6 +20,7 @@ cdef struct Careful:
     bint split  # the columns are in use
     Columns columns
     idx split_periods
+    idx late_period  # from which a state without shocks may leave the columns
     idx diffuse_periods  # that began with part of the state diffuse
     idx diffuse_count  # observations spent on diffuse columns
     double* packed  # (columns, ld)
@@ -41,7 +42,7 @@ cdef struct Careful:
     double* filtered_diffuse
 
 
-cdef int allocate_careful(Careful* k, Arena arena, const Filter* f) except -1:
+cdef int allocate_careful(Careful* k, Arena arena, const Filter* f, idx n) except -1:
     cdef const Model* s = f.model
     cdef idx m = s.m, ld = padded(m)
     k.split = s.columns > 0
@@ -49,6 +50,8 @@ cdef int allocate_careful(Careful* k, Arena arena, const Filter* f) except -1:
     k.active = k.split or k.bounded
     if k.split:
         allocate_columns(&k.columns, arena, s, f.tape.kept)
+        # The smoother subtracts from the variances of that period down to those of the last.
+        k.late_period = max(m, n // 16) if f.tape.kept else m
         k.packed = arena.empty(s.columns * ld)
         k.total_gain = arena.empty(k.columns.width)
         k.record_size = m * ld + (s.columns + s.p) * k.columns.width
@@ -110,8 +113,7 @@ cdef double update_given_columns(Careful* k, Filter* f, Entry* entry, double* ga
         fail(f, variance + round_off, entry.series)
         return 0
     if 0 < variance < 100 * round_off and (entry.error_variance > 0 or signal > round_off):
-        if f.imprecise_period < 0:
-            f.imprecise_period = f.t
+        note_imprecision(f, f.t)
     if signal <= round_off:  # P says nothing about this observation
         variance = entry.error_variance
         entry.precision = 1 / variance if variance > 0 else 0.0
@@ -161,7 +163,7 @@ cdef void careful_update(Careful* k, Filter* f, Sums* sums, Entry* entries, idx 
     cdef idx m = f.model.m, j
     cdef double tolerance = CANCELLED if f.model.exact else 0.0
     cdef double* error
-    cdef double diffuse = 0
+    cdef double floor, diffuse = 0
     if k.bounded:
         note_peaks(k, f, entry)
     entry.value -= dot(entry.z, f.state.mean, m)
@@ -183,9 +185,13 @@ cdef void careful_update(Careful* k, Filter* f, Sums* sums, Entry* entries, idx 
             error[errors_offset(c) + i] = deviation
         c.loadings[c.count] = deviation
         gain = total_gain
+        floor = sqrt(f.model.least_error[entry.series] + f.model.least_noise[entry.series])
+        ignore_faint_loadings(c, f.model.best_signal, floor)
         diffuse = observe_diffuse(c, gain, tolerance)
         if diffuse == 0:
             deviation = observe_finite(c, gain, tolerance)
+            if 0 < TOO_SHARP * floor < deviation:
+                note_imprecision(f, f.t)
     if diffuse != 0:
         k.diffuse_count += 1
         sums.log_det += 2 * log(diffuse)
@@ -280,7 +286,7 @@ cdef void run_careful_filter(Careful* k, Filter* f, idx stop) noexcept nogil:
     while f.t < stop and f.status == FINE:
         if k.split and live_diffuse(&k.columns):
             k.diffuse_periods = f.t + 1
-        elif k.split and can_fold(&k.columns, s, f.state.cov, f.t, f.tape.kept):
+        elif k.split and can_fold(&k.columns, s, f.state.cov, f.t >= k.late_period):
             add_finite_columns(&k.columns, f.state.cov, f.state.cov, k.packed)
             k.split = False
             if k.bounded:

@@ -1,9 +1,9 @@
 # The backward pass through the periods in which the state was mean + x + A d (see columns.pxi).
 #
 # Given all the data,
-#   E x = P r,   Var x = P - P N P,   Cov(x, d) = -P W,   Var d = S,
-# where P is the covariance of the filter that knows d. S only ever changes by a congruence, so
-# a variance that the data shrink by many orders keeps its digits.
+#   E x = P r,   Var x = P - P N P,   Cov(x, d) = -P W,   Var d = S'S,
+# where P is the covariance of the filter that knows d. The root S is only ever multiplied, so a
+# variance that the data shrink by many orders keeps its digits.
 
 from simd cimport padded
 
@@ -13,7 +13,7 @@ cdef struct ColumnSmoother:
     idx count  # columns
     idx tail  # width of a column after its state part
     double* coefficients  # (tail) E d, and then the errors' means
-    double* cov  # (count, padded(count)) S
+    double* root  # (count, padded(count)) S
     double* cross  # (count, ld) W'
     double* unknown  # (unidentified, padded(count)) the directions of d that stay diffuse
     idx unidentified
@@ -21,11 +21,13 @@ cdef struct ColumnSmoother:
     idx diffuse_rows
     # Scratch
     double* state_part  # (count, ld) A'
-    double* tail_part  # (count, tail)
-    double* covariances  # (count, tail) of d with the start coordinates and the errors
+    double* spread  # (count, width) S times the columns
+    double* state_spread  # (count, ld) S A'
+    double* covariances  # (padded(count)) of d with an error
     double* rows  # (count, ld)
     double* shift  # (width)
     double* lag_cross  # (m, ld)
+    Ldl factor
 
 
 cdef int allocate_column_smoother(ColumnSmoother* w, Arena arena, const Careful* k) except -1:
@@ -34,16 +36,17 @@ cdef int allocate_column_smoother(ColumnSmoother* w, Arena arena, const Careful*
     w.forward, w.count, w.tail = k, count, c.width - ld
     w.unidentified = count - c.finite
     w.coefficients = arena.zeros(w.tail)
-    w.cov = arena.zeros(count * padded(count))
+    w.root = arena.zeros(count * padded(count))
     w.cross = arena.zeros(count * ld)
     w.unknown = arena.zeros(w.unidentified * padded(count))
     w.state_part = arena.empty(count * ld)
-    w.tail_part = arena.empty(count * w.tail)
-    w.covariances = arena.empty(count * w.tail)
+    w.spread = arena.empty(count * c.width)
+    w.state_spread = arena.empty(count * ld)
+    w.covariances = arena.empty(padded(count))
     w.rows = arena.empty(count * ld)
     w.shift = arena.empty(c.width)
     w.lag_cross = arena.empty(c.m * ld)
-    return 0
+    return allocate_ldl(&w.factor, arena, count)
 
 
 cdef void unfold(ColumnSmoother* w, const Smoother* b) noexcept nogil:
@@ -58,13 +61,16 @@ cdef void unfold(ColumnSmoother* w, const Smoother* b) noexcept nogil:
     product(w.cross, NULL, 1, by_rows(c.data, c.width), b.score.cov, c.finite, m, m)
     for i in range(c.finite):
         for j in range(c.finite):
-            w.cov[i * ldc + j] = (i == j) - dot(w.cross + i * ld, column(c, j), m)
+            w.spread[i * ldc + j] = (i == j) - dot(w.cross + i * ld, column(c, j), m)
+    factorise_all(&w.factor, w.spread, ldc, c.finite)
+    for i in range(c.finite):
+        write_root_row(&w.factor, i, c.finite, w.root + i * ldc)
     for i in range(w.unidentified):
         w.unknown[i * ldc + c.finite + i] = 1
 
 
 cdef void write_split_cov(ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
-    """V = P - P N P - P W A' + A (S A' - W' P), after the transition from period t."""
+    """V = P - P N P - P W A' - A W' P + A S'S A', after the transition from period t."""
     cdef const Model* s = b.model
     cdef idx m = s.m, ld = padded(m), count = w.count, ldc = padded(count), j
     if b.lag_cov != NULL:
@@ -76,7 +82,8 @@ cdef void write_split_cov(ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
     subtract_information(b, m, False)
     product(w.rows, NULL, -1, by_rows(w.cross, ld), b.packed, count, m, m)
     product(b.result, b.result, 1, by_columns(w.rows, ld), w.state_part, m, count, m, True)
-    product(w.rows, w.rows, 1, by_rows(w.cov, ldc), w.state_part, count, count, m)
+    product(b.result, b.result, 1, by_columns(w.state_spread, ld), w.state_spread, m, count, m,
+            True)
     product(b.result, b.result, 1, by_columns(w.state_part, ld), w.rows, m, count, m, True)
     write_covariance(b.cov + t * m * m, b.result, m, False)
     if b.lag_cov != NULL:
@@ -87,42 +94,42 @@ cdef void write_split_cov(ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
 
 
 cdef void retract_split_entry(ColumnSmoother* w, Smoother* b, const Entry* entry,
-                              const double* gain, idx place) noexcept nogil:
+                              const double* gain, const double* columns,
+                              idx place) noexcept nogil:
     """Take N and W back through an entry whose error given d is e = constant + l'd.
 
-      W = L'W - z (S l)' / F
+      W = L'W - z (S'S l)' / F
       N = L'N L + z z' / F - z z' Var(e) / F^2 + (z c' + c z') / F,  with c = L'W l
     """
-    cdef idx m = b.model.m, ld = padded(m), j
+    cdef idx m = b.model.m, ld = padded(m), width = ld + w.tail, j
     cdef double* information = b.score.cov
     cdef double* row
-    cdef double loading, covariance, share = 0
+    cdef double spread, share = 0
     retract_information(b, entry, gain, 1, m, False)
+    product(w.covariances, NULL, entry.precision, by_columns(w.spread + place, width), w.root, 1,
+            w.count, w.count)
     clear(b.row, m)
     for j in range(w.count):
         row = w.cross + j * ld
-        loading = w.tail_part[j * w.tail + place] * entry.precision
-        covariance = w.covariances[j * w.tail + place] * entry.precision
-        share += loading * covariance
+        spread = w.spread[j * width + place] * entry.precision
+        share += spread * spread
         add_scaled(row, -dot(gain, row, m), entry.z, m)
-        add_scaled(b.row, loading, row, m)
-        add_scaled(row, -covariance, entry.z, m)
+        add_scaled(b.row, columns[j * width + place] * entry.precision, row, m)
+        add_scaled(row, -w.covariances[j], entry.z, m)
     add_scaled(b.row, -0.5 * share, entry.z, m)
     any_outer(information, 1, entry.z, b.row, m)
     any_outer(information, 1, b.row, entry.z, m)
 
 
-cdef void return_to_start(ColumnSmoother* w, idx m) noexcept nogil:
+cdef void return_to_start(ColumnSmoother* w, const double* columns, idx m) noexcept nogil:
     """Restate S, W and the unknown directions in the d of the period's start."""
-    cdef idx ld = padded(m), count = w.count, ldc = padded(count), j
-    cdef Factor change = by_columns(w.tail_part, w.tail)
-    product(w.rows, NULL, 1, change, w.cross, count, count, m)
+    cdef idx ld = padded(m), width = ld + w.tail, count = w.count, ldc = padded(count), j
+    product(w.rows, NULL, 1, by_columns(columns + ld, width), w.cross, count, count, m)
     copy(w.cross, w.rows, count * ld)
-    for j in range(count):  # closes the rows up to stride ldc
-        copy(w.covariances + j * ldc, w.covariances + j * w.tail, count)
-    product(w.cov, NULL, 1, change, w.covariances, count, count, count)
+    for j in range(count):
+        copy(w.root + j * ldc, w.spread + j * width + ld, count)
     for j in range(w.unidentified):
-        snapped_combination(w.shift, w.unknown + j * ldc, w.tail_part, count, count, w.tail,
+        snapped_combination(w.shift, w.unknown + j * ldc, columns + ld, count, count, width,
                             CANCELLED)
         copy(w.unknown + j * ldc, w.shift, count)
 
@@ -152,14 +159,14 @@ cdef void smooth_split_period(ColumnSmoother* w, Smoother* b, idx t) noexcept no
     if b.cov == NULL:
         return
     copy(b.packed, record, m * ld)
+    product(w.spread, NULL, 1, by_rows(w.root, errors), columns, w.count, w.count, width)
     for i in range(w.count):
         copy(w.state_part + i * ld, columns + i * width, m)
-        copy(w.tail_part + i * w.tail, columns + i * width + ld, w.tail)
+        copy(w.state_spread + i * ld, w.spread + i * width, m)
     write_split_cov(w, b, t)
-    product(w.covariances, NULL, 1, by_rows(w.cov, errors), w.tail_part, w.count, w.count, w.tail)
     for i in range(count - 1, -1, -1):
-        retract_split_entry(w, b, entries + i, gains + i * ld, errors + i)
-    return_to_start(w, m)
+        retract_split_entry(w, b, entries + i, gains + i * ld, columns, ld + errors + i)
+    return_to_start(w, columns, m)
 
 
 cdef void run_smoother(ColumnSmoother* w, Smoother* b, idx split_periods, idx stop) noexcept nogil:

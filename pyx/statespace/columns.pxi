@@ -5,8 +5,8 @@
 # The first `finite` of the d[j] are standard normal and the rest are diffuse, so Koopman's
 # P_star is P + B B' and his P_inf is U U', for the finite columns B and the diffuse columns U.
 # P is the covariance of the filter that knows d. It never holds a huge variance, and the
-# columns change only by reflections and eliminations. So a regression held in the state is
-# solved as accurately as by QR, and a direction leaves U exactly once.
+# columns change only by reflections and eliminations. So a variance that the data shrink
+# loses half as many digits as in a covariance, and a direction leaves U exactly once.
 #
 # For the smoother, each column also carries its loadings on the d of the period's start and on
 # the period's prediction errors given d. Column operations keep those up to date for free.
@@ -16,6 +16,7 @@ from libc.math cimport copysign, fabs, sqrt
 from simd cimport padded
 
 cdef double FOLD_RATIO = 64  # B B' joins P once it is no more than this many times larger
+cdef double FAINT = 1e-11  # of the best ratio of signal to noise
 
 
 cdef struct Columns:
@@ -85,6 +86,24 @@ cdef double concentrate(Columns* c, idx first, idx stop, double tolerance) noexc
             snapped_add(column(c, j), -loadings[j] * inverse, column(c, first), c.width, tolerance)
     copy(column(c, first), c.work, c.width)
     return copysign(norm * lead, lead)
+
+
+cdef void ignore_faint_loadings(Columns* c, const double* best_signal,
+                                double deviation) noexcept nogil:
+    """Leave a diffuse column to the observations that see it incomparably better.
+
+    Spending it on a loading such as sin(pi) would send the mean to 1e16, and the next
+    observation would bring back only the round-off of that.
+    """
+    cdef idx i, j
+    cdef double best
+    for j in range(c.finite, c.count):
+        if c.loadings[j] != 0:
+            best = 0
+            for i in range(c.m):
+                best += fabs(column(c, j)[i]) * best_signal[i]
+            if fabs(c.loadings[j]) < FAINT * best * deviation:
+                c.loadings[j] = 0
 
 
 cdef double observe_diffuse(Columns* c, double* gain, double tolerance) noexcept nogil:
@@ -163,8 +182,8 @@ cdef void add_finite_columns(const Columns* c, double* out, const double* cov,
     mirror(out, c.m)
 
 
-cdef bint can_fold(const Columns* c, const Model* s, const double* cov, idx t,
-                   bint smoothing) noexcept nogil:
+cdef bint can_fold(const Columns* c, const Model* s, const double* cov,
+                   bint late_enough) noexcept nogil:
     """Whether adding B B' to P now would cost no more than a few digits later on."""
     cdef idx m = c.m, ld = padded(m), i, j
     cdef double* variances = c.work
@@ -175,10 +194,10 @@ cdef bint can_fold(const Columns* c, const Model* s, const double* cov, idx t,
             variances[i] += column(c, j)[i] * column(c, j)[i]
     for i in range(m):
         small &= variances[i] <= FOLD_RATIO * cov[i * ld + i]
-    if small or smoothing or t < m:
+    if small or not late_enough:
         return small
-    # A state without shocks never passes that test. For the filter alone it is enough that
-    # B B' is modest as every series will see it.
+    # A state without shocks never passes that test. Once most of its variance is gone, it
+    # is enough that B B' is modest as every series will see it.
     for i in range(s.p):
         if not dot(s.peak_design + i * ld, variances, m) <= FOLD_RATIO * (
                 s.least_error[i] + s.least_noise[i]):

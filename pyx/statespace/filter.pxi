@@ -17,7 +17,7 @@ cpdef enum Status:
     IMPOSSIBLE  # an observation that the model foresees exactly has another value
 
 cdef enum:
-    BLOCK = 12  # observations that share one pass over the covariance
+    BLOCK = 20  # observations that share one pass over the covariance
     SETTLE_PERIOD = 8  # complete periods between tests for the steady state
 
 cdef double LOG_TWO_PI = log(2 * M_PI)
@@ -144,6 +144,11 @@ cdef void fail(Filter* f, double variance, idx series) noexcept nogil:
     f.failed_series = series
 
 
+cdef void note_imprecision(Filter* f, idx t) noexcept nogil:
+    if f.imprecise_period < 0:
+        f.imprecise_period = t
+
+
 cdef void refine_update(Filter* f, const Entry* entry, const double* gain) noexcept nogil:
     """Restore P z = K h, which an update meets only to the round-off of the old P."""
     cdef idx m = f.model.m, ld = padded(m)
@@ -166,8 +171,8 @@ cdef void finish_sharp_update(Filter* f, idx t, const Entry* entry,
                               const double* gain) noexcept nogil:
     cdef double noise = entry.error_variance + f.model.least_noise[entry.series]
     refine_update(f, entry, gain)
-    if f.model.m > 1 and TOO_SHARP * noise * entry.precision < 1 and f.imprecise_period < 0:
-        f.imprecise_period = t
+    if f.model.m > 1 and TOO_SHARP * noise * entry.precision < 1:
+        note_imprecision(f, t)
 
 
 cdef void snap_covariance(Filter* f, const double* scales, idx stride) noexcept nogil:
@@ -252,7 +257,7 @@ cdef inline bint update(Filter* f, Sums* sums, idx t, Entry* entries, double* ga
             if sharp:
                 size = i + 1
                 break
-        subtract_outer(cov, gains, covariances, size, m, fixed)
+        subtract_symmetric(cov, gains, covariances, size, m, fixed)
         if not fixed and size == 1 and entries.error_variance == 0:
             clear_observed_state(f, entries.series)
         if sharp:

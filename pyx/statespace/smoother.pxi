@@ -47,6 +47,14 @@ cdef inline void retract_score(double* score, const Entry* entry, double innovat
     add_scaled(score, innovation * entry.precision - short_dot(gain, score, m, fixed), entry.z, m)
 
 
+cdef inline void gains_times_information(Smoother* b, const double* gains, idx size, idx m,
+                                         bint fixed) noexcept nogil:
+    if fixed:
+        times_row(b.block, NULL, gains, b.score.cov, m, True)
+    else:
+        product(b.block, NULL, 1, by_rows(gains, padded(m)), b.score.cov, size, m, m)
+
+
 cdef inline void retract_information(Smoother* b, const Entry* entries, const double* gains,
                                      idx size, idx m, bint fixed) noexcept nogil:
     """N = L' N L + sum of w w' / F for a block of entries, with L = I - sum of K w'.
@@ -66,16 +74,12 @@ cdef inline void retract_information(Smoother* b, const Entry* entries, const do
                 overlaps[j] = dot(entries[i].z, gains + j * ld, m)
             product(b.block_design + i * ld, entries[i].z, -1, by_rows(overlaps, 0), design,
                     1, i, m)
-    for i in range(2):
-        if fixed:
-            times_row(block, NULL, gains, information, m, True)
-        else:
-            product(block, NULL, 1, by_rows(gains, ld), information, size, m, m)
-        if i == 0:
-            subtract_outer(information, block, design, size, m, fixed)
+    gains_times_information(b, gains, size, m, fixed)
+    subtract_outer(information, block, design, size, m, fixed)
+    gains_times_information(b, gains, size, m, fixed)
     for i in range(size):
         add_scaled(block + i * ld, -entries[i].precision, design + i * ld, m)
-    subtract_outer(information, design, block, size, m, fixed)
+    subtract_symmetric(information, design, block, size, m, fixed)
 
 
 cdef void write_step(Smoother* b, idx t) noexcept nogil:

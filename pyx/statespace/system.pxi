@@ -2,7 +2,7 @@
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, sqrt
 
 from simd cimport padded
 
@@ -40,6 +40,7 @@ cdef struct Model:
     double* least_noise  # (p) the least variance that one period's shocks give each series
     double* least_error  # (p) the least diagonal of H
     double* peak_design  # (p, ld) the largest square of each entry of Z
+    double* best_signal  # (m) the largest loading on each state, per deviation of a series
 
     # The first state is mean + N(0, cov) + columns' d. The first `finite_columns` entries of d
     # are standard normal, and the rest are diffuse.
@@ -95,6 +96,7 @@ cdef class System:
         if m > LARGEST_FIXED and 2 * entries <= p * m and not (s.correlated or s.design.step):
             index_rows(&s.sparse_design, self.arena, by_rows(s.design.data, padded(m)), p, m,
                        entries)
+        self.find_best_signals()
         self.set_start(buffer_of(start_mean, m), buffer_of(start_cov, m * m), diffuse_states)
 
     cdef Path borrow(self, cnp.ndarray stack, idx size) except *:
@@ -159,6 +161,20 @@ cdef class System:
                 noisy_enough &= share * h[i * p + i] > REGULAR_SHARE * noise
             if s.regular and not noisy_enough:
                 s.regular = has_own_variance(s, t, work, &f)
+        return 0
+
+    cdef int find_best_signals(self) except -1:
+        cdef Model* s = &self.model
+        cdef idx i, j
+        cdef double variance
+        s.best_signal = self.arena.zeros(s.m)
+        for i in range(s.p):
+            variance = s.least_error[i] + s.least_noise[i]
+            for j in range(s.m if variance > 0 else 0):
+                s.best_signal[j] = max(s.best_signal[j],
+                                       s.peak_design[i * padded(s.m) + j] / variance)
+        for j in range(s.m):
+            s.best_signal[j] = sqrt(s.best_signal[j])
         return 0
 
     cdef double survey_errors(self, const double* h, Ldl* f) noexcept:

@@ -1,7 +1,7 @@
 """The oracle: write out the joint Gaussian of all states and data, and condition on the data.
 
-It shares no step with a Kalman filter. With `digits` it works in long decimals, where a diffuse start
-is a variance so large that it is the limit to every digit of a double.
+It shares no step with a Kalman filter. With `digits` it works in long decimals, where a diffuse
+start is a variance so large that it is the limit to every digit of a double.
 """
 
 from decimal import Decimal, localcontext
@@ -52,7 +52,8 @@ def whiten(cov, columns):
         return np.linalg.solve(root, columns), root.diagonal()
     table = np.hstack([cov, columns])
     for i in range(len(cov)):
-        table[i] = table[i] / table[i, i].sqrt()
+        foreseen = table[i, i] < Decimal("1e-60")  # it then brings no news
+        table[i] = table[i] * (0 if foreseen else 1 / table[i, i].sqrt())
         table[i + 1 :] -= np.outer(table[i, i + 1 : len(cov)], table[i])
     return table[:, len(cov) :], table.diagonal()
 
@@ -60,7 +61,7 @@ def whiten(cov, columns):
 def condition(model, y, mean, cov, diffuse=(), *, digits=None):
     """Everything that the smoother reports, under its names."""
     if len(diffuse) or digits:
-        with localcontext(prec=digits or 130):
+        with localcontext(prec=digits or 170):
             return _condition(model, y, mean, cov, list(diffuse), to_exact)
     return _condition(model, y, mean, cov, [], np.asarray)
 
@@ -81,6 +82,7 @@ def _condition(model, y, mean, cov, diffuse, convert):
     # A diffuse observation's variance is κ F_inf, and its log κ is left out.
     variances = root.astype(float) ** 2
     variances[variances > KAPPA**0.5] /= float(KAPPA)
+    variances[variances == 0] = 1 / (2 * np.pi)
     terms = -0.5 * (np.log(2 * np.pi * variances) + news.astype(float) ** 2)
     out = {"loglike_obs": np.array([sum(terms[a:b]) for a, b in zip(starts, ends, strict=True)])}
     out["loglike"] = out["loglike_obs"].sum()

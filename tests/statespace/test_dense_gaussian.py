@@ -233,3 +233,48 @@ def test_a_break_modelled_by_one_huge_variance():
     expected, result = condition(model, y, [0], np.zeros((1, 1)), [0]), model.smooth(y)
     np.testing.assert_allclose(result.smoothed_cov, expected.smoothed_cov, rtol=1e-10)
     assert result.loglike == pytest.approx(expected.loglike, rel=1e-10)
+
+
+def coincidental_model(rng, n):
+    """Halves and many zeros, so that ranks drop and terms cancel exactly, in every way."""
+    m, p = rng.integers(1, 5), rng.integers(1, 4)
+
+    def entries(*shape, may_vary=False):
+        shape = (n, *shape) if may_vary and rng.random() < 0.25 else shape
+        return rng.choice([-1, -0.5, 0.5, 1], shape) * (rng.random(shape) < rng.uniform(0.3, 0.9))
+
+    def covariance(size, **options):
+        root = entries(size, rng.integers(size + 1), **options)
+        return root @ root.swapaxes(-1, -2)
+
+    d = rng.integers(m + 1)
+    mean, cov = np.r_[np.zeros(d), entries(m - d)], block_diag(np.zeros((d, d)), covariance(m - d))
+    parts = [fk.Initial.diffuse(d)] if d else []
+    parts += [fk.Initial.known(mean[d:], cov[d:, d:])] if d < m else []
+    model = fk.StateSpace(
+        transition=entries(m, m, may_vary=True),
+        design=entries(p, m, may_vary=True),
+        state_cov=covariance(m, may_vary=True),
+        obs_cov=covariance(p, may_vary=True),
+        state_intercept=entries(m),
+        initial=fk.Initial.blocks(*parts),
+    )
+    return model, mean, cov, range(d)
+
+
+@pytest.mark.filterwarnings("ignore:y never identifies")
+@pytest.mark.parametrize("seed", range(200))
+def test_exact_coincidences(seed):
+    rng = np.random.default_rng(seed)
+    model, mean, cov, diffuse = coincidental_model(rng, 7)
+    start = mean + cov @ rng.normal(size=len(mean))
+    start[diffuse] = rng.normal(size=len(diffuse))
+    y = models.with_gaps(rng, model.simulate(7, start=start, rng=rng).observations, 0.3)
+    expected, result = condition(model, y, mean, cov, diffuse, digits=170), model.smooth(y)
+    if (model.obs_cov * (1 - np.eye(model.n_series))).any():
+        # Series may then be taken in another order, which decides who is called redundant.
+        del expected.loglike, expected.loglike_obs
+    assert_matches(result, expected, 1e-9)
+    for kind in ("predicted", "filtered", "smoothed"):
+        infinite = np.einsum("tii->ti", getattr(expected, f"{kind}_cov")) > 1e20
+        assert (np.isinf(result.bands(kind).xs("std", axis=1, level=1)) == infinite).all(axis=None)
