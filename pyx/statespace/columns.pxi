@@ -41,7 +41,7 @@ cdef int allocate_columns(Columns* c, Arena arena, const Model* s, bint smoothin
     cdef idx j
     c.count, c.finite, c.m = s.columns, s.finite_columns, s.m
     c.width = errors_offset(c) + padded(s.p) if smoothing else padded(s.m)
-    c.data = arena.zeros((c.count + 1) * c.width)
+    c.data = guarded_zeros(arena, (c.count + 1) * c.width)
     c.loadings = arena.zeros(c.count + 1)
     c.work = arena.zeros(c.width)
     for j in range(c.count):

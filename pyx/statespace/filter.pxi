@@ -169,9 +169,12 @@ cdef inline bint is_sharp(const Model* s, const Entry* entry, double variance) n
 
 cdef void finish_sharp_update(Filter* f, idx t, const Entry* entry,
                               const double* gain) noexcept nogil:
-    cdef double noise = entry.error_variance + f.model.least_noise[entry.series]
+    cdef double noise = entry.error_variance
+    cdef idx j
+    for j in range(f.model.m):
+        noise += entry.z[j] * (entry.z[j] * f.model.least_shock[j])
     refine_update(f, entry, gain)
-    if f.model.m > 1 and TOO_SHARP * noise * entry.precision < 1:
+    if f.model.m > 1 and 0 < TOO_SHARP * noise * entry.precision < 1:
         note_imprecision(f, t)
 
 

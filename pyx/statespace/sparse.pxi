@@ -9,7 +9,7 @@
 from libc.math cimport fabs
 from libc.string cimport memset
 
-from simd cimport LANES, load, magnitude, padded, splat, store, total, vec
+from simd cimport LANES, load, magnitude, padded, splat, store, total, vec, zero_below
 
 cdef enum:
     LONG_ROW = 4  # entries
@@ -185,17 +185,20 @@ cdef inline void sparse_advance(const Sparse* s, double* out, const double* base
 
 cdef void sparse_snapped_advance(const Sparse* s, double* out, const double* x, idx m,
                                  double tolerance) noexcept nogil:
-    cdef idx i, k
-    cdef double term, result, size
-    for i in range(m):
-        result = size = 0
-        for k in range(s.entries.start[i], s.entries.start[i + 1]):
-            term = s.entries.values[k] * x[s.entries.columns[k]]
-            result, size = result + term, size + fabs(term)
-        for k in range(s.long_columns.count):
-            term = s.long_columns.values[k * padded(m) + i] * x[s.long_columns.places[k]]
-            result, size = result + term, size + fabs(term)
-        out[i] = 0.0 if fabs(result) < tolerance * size else result
+    cdef const Term* term = s.terms
+    cdef idx ld = padded(m), j, k
+    cdef vec part, result, size
+    for j from 0 <= j < m by LANES:
+        result, size = splat(0), splat(0)
+        while term < s.terms + s.term_start[j // LANES + 1]:
+            part = load(term.weights) * load(x + term.offset)
+            result, size = result + part, size + magnitude(part)
+            term += 1
+        store(out + j, zero_below(result, splat(tolerance) * size))
+    for k in range(s.long_rows.count):
+        out[s.long_rows.places[k]] = snapped_dot(x, s.long_rows.values + k * ld, m, tolerance)
+    for k in range(s.long_columns.count):
+        snapped_add(out, x[s.long_columns.places[k]], s.long_columns.values + k * ld, m, tolerance)
 
 
 cdef inline void add_terms(const Term* terms, idx count, double* out, const double* base,

@@ -39,6 +39,7 @@ cdef struct Model:
     bint regular  # after the first period, no observation can be foreseen exactly
     double* least_noise  # (p) the least variance that one period's shocks give each series
     double* least_error  # (p) the least diagonal of H
+    double* least_shock  # (m) the least diagonal of R Q R'
     double* peak_design  # (p, ld) the largest square of each entry of Z
     double* best_signal  # (m) the largest loading on each state, per deviation of a series
 
@@ -145,6 +146,11 @@ cdef class System:
         s.least_error = self.arena.empty(p)
         for i in range(p):
             s.least_noise[i] = s.least_error[i] = INFINITY
+        s.least_shock = self.arena.empty(m)
+        for j in range(m):
+            s.least_shock[j] = INFINITY
+            for t in range(s.periods if s.noise.step else 1):
+                s.least_shock[j] = min(s.least_shock[j], at(s.noise, t)[j * (ld + 1)])
         s.regular = True
         for t in range(periods):
             h = at(s.obs_cov, t)

@@ -88,7 +88,7 @@ cdef inline void advance_mean(const Transition* op, idx t, double* out, const do
 
 cdef void snapped_advance(const Transition* op, idx t, double* out, const double* x, idx m,
                           double tolerance) noexcept nogil:
-    """out = T x, with exact zeros where the terms cancel."""
+    """out = T x, with exact zeros where the terms cancel; x must be guarded."""
     if op.sparse:
         sparse_snapped_advance(op.sparse, out, x, m, tolerance)
     else:
