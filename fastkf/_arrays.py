@@ -83,8 +83,10 @@ def _from_objects(array: NDArray[Any], name: str) -> Array:
 def finite_copy(value: Any, name: str) -> Array:
     """A private, contiguous copy of `value`, which must have no missing or infinite entry."""
     array = as_floats(value, name)
-    # The kernels keep padded copies too.
-    require_memory(6 * array.size, f"Holding {name}", "Use fewer periods or a smaller model.")
+    # The kernels keep up to two more copies, with each row padded to as many as eight values.
+    width = array.shape[-1] if array.ndim else 1
+    size = array.size * (4 + 14 / max(width, 1))
+    require_memory(size, f"Holding {name}", "Use fewer periods or a smaller model.")
     array = array.copy()
     if not np.isfinite(array).all():
         position = [int(i) for i in np.argwhere(~np.isfinite(array))[0]]

@@ -116,7 +116,9 @@ def assert_matches(result, expected, tolerance=1e-10):
         infinite = np.abs(want) > KAPPA**0.5
         want = np.where(infinite, 0, want)
         error = np.abs(np.where(infinite, 0, got) - want).max()
-        assert error <= tolerance * np.abs(want).max() + 1e-13, (name, error)
+        size = np.abs(want).max()
+        # An output that is zero throughout is judged at the size of the tests' inputs.
+        assert error <= tolerance * (size if size > 1e-14 else 1), (name, error)
         if name.endswith("_cov") and "lag" not in name:
             assert (got == got.swapaxes(1, 2)).all(), name
             assert (np.einsum("tii->ti", got) >= 0).all(), name

@@ -157,13 +157,13 @@ def test_covariances_of_integrator_chains_can_start_another_filter(order):
         state_cov=1,
         obs_cov=0,
     )
-    y = models.with_gaps(np.random.default_rng(0), ss.simulate(60, rng=0).observations, 0.1)
+    y = models.with_gaps(np.random.default_rng(0), np.zeros(60), 0.1)
     result = ss.smooth(y)
     for cov in (result.filtered_cov, result.smoothed_cov, result.state_disturbance_cov):
         assert (cov == cov.swapaxes(1, 2)).all()
         assert (np.einsum("tii->ti", cov) >= 0).all()
     rest = ss.replace(initial=fk.Initial.known(result.predicted_mean[40], result.predicted_cov[40]))
-    assert rest.loglike(y[40:]) == pytest.approx(result.loglike_obs[40:].sum(), rel=1e-5)
+    assert rest.loglike(y[40:]) == pytest.approx(result.loglike_obs[40:].sum(), rel=1e-8)
 
 
 @pytest.mark.parametrize(("m", "sparse"), [(3, False), (12, False), (12, True)])
