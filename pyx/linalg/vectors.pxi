@@ -28,6 +28,14 @@ cdef inline double short_dot(const double* x, const double* y, idx n, bint fixed
     return result
 
 
+cdef inline bint is_zero(const double* x, idx n) noexcept nogil:
+    cdef idx j
+    cdef vec size = splat(0)
+    for j from 0 <= j < n by LANES:
+        size = size + magnitude(load(x + j))
+    return total(size) == 0
+
+
 cdef inline void copy(double* out, const double* x, idx n) noexcept nogil:
     cdef idx j
     for j from 0 <= j < n by LANES:

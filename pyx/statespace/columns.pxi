@@ -13,7 +13,7 @@
 
 from libc.math cimport copysign, fabs, sqrt
 
-from simd cimport padded
+from simd cimport LANES, load, padded, splat, store, vec
 
 cdef double FOLD_RATIO = 64  # B B' joins P once it is no more than this many times larger
 cdef double FAINT = 1e-11  # of the best ratio of signal to noise
@@ -155,12 +155,9 @@ cdef void grade_diffuse(Columns* c) noexcept nogil:
 
 cdef idx live_diffuse(const Columns* c) noexcept nogil:
     """The number of diffuse columns that still reach the state."""
-    cdef idx i, j, live = 0
+    cdef idx j, live = 0
     for j in range(c.finite, c.count):
-        for i in range(c.m):
-            if column(c, j)[i] != 0:
-                live += 1
-                break
+        live += not is_zero(column(c, j), c.m)
     return live
 
 
@@ -188,10 +185,13 @@ cdef bint can_fold(const Columns* c, const Model* s, const double* cov,
     cdef idx m = c.m, ld = padded(m), i, j
     cdef double* variances = c.work
     cdef bint small = True
-    clear(variances, m)
-    for j in range(c.finite):
-        for i in range(m):
-            variances[i] += column(c, j)[i] * column(c, j)[i]
+    cdef vec part, squares
+    for i from 0 <= i < m by LANES:
+        squares = splat(0)
+        for j in range(c.finite):
+            part = load(column(c, j) + i)
+            squares = squares + part * part
+        store(variances + i, squares)
     for i in range(m):
         small &= variances[i] <= FOLD_RATIO * cov[i * ld + i]
     if small or not late_enough:

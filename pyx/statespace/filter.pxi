@@ -70,6 +70,7 @@ cdef struct Filter:
     double* block_design  # (BLOCK, ld)
     double* earlier_cov  # (m, ld)
     double* deviations  # (ld)
+    idx* slots  # (3, m) scratch for relabelling
     double* steady  # scratch for the steady state
 
 
@@ -85,6 +86,7 @@ cdef int allocate_filter(Filter* f, Arena arena, const Model* s) except -1:
     f.block_design = arena.empty(block * ld)
     f.earlier_cov = arena.empty(m * ld)
     f.deviations = arena.zeros(ld)
+    f.slots = arena.indices(3 * m)
     f.steady = arena.empty(steady_scratch(s))
     if s.correlated:
         allocate_patterns(&f.reader, arena, s)
@@ -280,6 +282,10 @@ cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept
     cdef double* gains
     cdef bint watching, may_settle = s.constant and out.loglike == NULL
     while t < stop:
+        if not fixed and may_settle and s.relabelling.heir != NULL:
+            t = run_relabelled(f, t, stop)
+            if t == stop:
+                break
         row = t - out.first
         if out.predicted_mean != NULL:
             copy_values(out.predicted_mean + row * m, f.state.mean, m)

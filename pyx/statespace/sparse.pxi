@@ -9,7 +9,7 @@
 from libc.math cimport fabs
 from libc.string cimport memset
 
-from simd cimport LANES, load, magnitude, padded, splat, store, total, vec, zero_below
+from simd cimport LANES, load, magnitude, padded, splat, store, vec, zero_below
 
 cdef enum:
     LONG_ROW = 4  # entries
@@ -221,13 +221,9 @@ cdef void add_long_columns(const Sparse* s, const Moments* x, idx m) noexcept no
     cdef const Lines* lines = &s.long_columns
     cdef idx ld = padded(m), k, j
     cdef const double* row
-    cdef vec size
     for k in range(lines.count):
         row = x.cov + lines.places[k] * ld
-        size = splat(0)
-        for j from 0 <= j < m by LANES:
-            size = size + magnitude(load(row + j))
-        if total(size) == 0:  # the state has just been seen without error, as in an ARMA
+        if is_zero(row, m):  # the state has just been seen without error, as in an ARMA
             continue
         advance_without_columns(s, x.work, NULL, row, m)
         for j in range(lines.count):

@@ -31,6 +31,7 @@ cdef struct Model:
     Path noise  # R Q R', (m, ld)
     Path state_intercept  # (ld)
     Rows sparse_design  # its start is NULL unless the zeros of Z pay
+    Relabelling relabelling
     const double* zeros  # (m, ld)
 
     bint constant  # only intercepts vary, so the covariance can settle
@@ -97,6 +98,7 @@ cdef class System:
         if m > LARGEST_FIXED and 2 * entries <= p * m and not (s.correlated or s.design.step):
             index_rows(&s.sparse_design, self.arena, by_rows(s.design.data, padded(m)), p, m,
                        entries)
+        plan_relabelling(&s.relabelling, self.arena, s)
         self.find_best_signals()
         self.set_start(buffer_of(start_mean, m), buffer_of(start_cov, m * m), diffuse_states)
 

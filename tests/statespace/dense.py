@@ -58,6 +58,14 @@ def whiten(cov, columns):
     return table[:, len(cov) :], table.diagonal()
 
 
+def dense_loglike(model, y, mean, cov):
+    """Quicker than `condition`, for long samples."""
+    joint, seen = Joint(model, len(y), mean, cov, np.asarray), ~np.isnan(y)
+    spread = joint.times_cov(joint.obs[seen]) @ joint.obs[seen].T
+    news, root = whiten(spread, y[seen] - joint.obs_mean[seen])
+    return -0.5 * np.sum(np.log(2 * np.pi * root**2) + news**2)
+
+
 def condition(model, y, mean, cov, diffuse=(), *, digits=None):
     """Everything that the smoother reports, under its names."""
     if len(diffuse) or digits:

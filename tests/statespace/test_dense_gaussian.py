@@ -7,7 +7,7 @@ from scipy.linalg import block_diag, solve_discrete_lyapunov
 import fastkf as fk
 
 from . import models
-from .dense import assert_matches, condition
+from .dense import assert_matches, condition, dense_loglike
 
 pytestmark = pytest.mark.kernel
 
@@ -147,6 +147,28 @@ def test_sparse_transitions(name):
     transition = sparse_transitions()[name]
     model, mean, cov = models.random_model(rng, len(transition), 2)
     check(model.replace(transition=transition), models.noise(rng, 11, 2), mean, cov)
+
+
+@pytest.mark.parametrize("name", sparse_transitions())
+@pytest.mark.parametrize("error", [0, 0.7])
+@pytest.mark.parametrize("loadings", [[0], [0, 2, 7]], ids=str)
+def test_likelihood_of_one_series_with_sparse_matrices(name, error, loadings):
+    rng, transition, n = np.random.default_rng(2), sparse_transitions()[name], 60
+    m = len(transition)
+    mean, cov = rng.normal(size=m), models.covariance(rng, m)
+    model = fk.StateSpace(
+        transition=transition,
+        design=1.5 * np.eye(m)[loadings].sum(axis=0),
+        selection=np.eye(m)[:, [0, 2, 5]],
+        state_cov=models.covariance(rng, 3),
+        obs_cov=error,
+        state_intercept=rng.normal(size=(n, m)) if error else None,
+        obs_intercept=[0.4],
+        initial=fk.Initial.known(mean, cov),
+    )
+    y = model.simulate(n, rng=rng).observations.copy()
+    y[[0, 3, 4, 9, 57]] = np.nan
+    assert model.loglike(y) == pytest.approx(dense_loglike(model, y, mean, cov), rel=1e-9)
 
 
 @pytest.mark.parametrize("order", [3, 13, 27])
