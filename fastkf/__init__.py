@@ -1,5 +1,8 @@
 """Fast, exact state-space econometrics on compiled Kalman kernels."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from fastkf import datasets
 from fastkf._config import show_config
 from fastkf._errors import (
@@ -13,6 +16,21 @@ from fastkf._errors import (
 from fastkf._version import __version__
 from fastkf.statespace import Initial, StateSpace
 
+if TYPE_CHECKING:
+    from fastkf import decay
+    from fastkf.estimation import Results, compare
+    from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
+
+# These need pandas or scipy, so they load when first used.
+_LAZY = {
+    "Results": "fastkf.estimation",
+    "VintageModel": "fastkf.models.vintage",
+    "compare": "fastkf.estimation",
+    "decay": "fastkf.decay",
+    "simulate_plants": "fastkf.models.vintage",
+    "vintage_stock": "fastkf.models.vintage",
+}
+
 __all__ = [
     "BuildError",
     "FastKFError",
@@ -20,9 +38,26 @@ __all__ = [
     "Initial",
     "InputError",
     "NumericalError",
+    "Results",
     "StateSpace",
     "TooLargeError",
+    "VintageModel",
     "__version__",
+    "compare",
     "datasets",
+    "decay",
     "show_config",
+    "simulate_plants",
+    "vintage_stock",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'fastkf' has no attribute {name!r}")
+    module = import_module(_LAZY[name])
+    return module if module.__name__ == f"fastkf.{name}" else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return __all__
