@@ -1,0 +1,103 @@
+"""The distribution of estimates over bootstrap replicates."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from fastkf._errors import FastKFWarning, InputError, NumericalError
+from fastkf.estimation._arguments import confidence_level
+from fastkf.estimation._report import Grid, Summarised, Summary, number, report
+from fastkf.plot._charts import draw_histogram
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Bootstrap(Summarised):
+    """Bootstrap draws of a fit's parameters.
+
+    Parameters
+    ----------
+    params : Series
+        The estimates from the whole sample.
+    outcomes : sequence
+        For each replicate, its estimates, or a sentence that says why it failed.
+    title : str
+    notes : sequence of str
+    """
+
+    def __init__(
+        self,
+        params: pd.Series,
+        outcomes: Sequence[NDArray[np.float64] | str],
+        *,
+        title: str = "Bootstrap",
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._params, self._title, self._notes = params.copy(), title, list(notes)
+        self._failures = {j: why for j, why in enumerate(outcomes) if isinstance(why, str)}
+        kept = [j for j in range(len(outcomes)) if j not in self._failures]
+        if self._failures:
+            why = Counter(self._failures.values()).most_common(1)[0][0]
+            note = f"{len(self._failures)} of {len(outcomes)} replicates failed. Most often: {why}"
+            if len(kept) < 2:
+                raise NumericalError(note)
+            self._notes.append(note)
+            warnings.warn(note, FastKFWarning, stacklevel=3)
+        self._draws = pd.DataFrame(
+            np.array([outcomes[j] for j in kept]),
+            index=pd.Index(kept, name="replicate"),
+            columns=params.index,
+        )
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """One row of estimates per replicate that succeeded."""
+        return self._draws.copy()
+
+    @property
+    def failures(self) -> dict[int, str]:
+        """Why each of the other replicates failed."""
+        return dict(self._failures)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard deviations of the draws."""
+        return self._draws.std().rename("std_error")
+
+    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Percentile intervals, in the columns ``lower`` and ``upper``."""
+        tail = (1 - confidence_level(level)) / 2
+        return self._draws.quantile([tail, 1 - tail]).set_axis(["lower", "upper"]).T
+
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """One row per parameter: estimate, std_error, lower and upper."""
+        table = pd.DataFrame({"estimate": self._params, "std_error": self.std_errors})
+        return table.join(self.conf_int(level=level)).rename_axis("term")
+
+    def summary(self, *, level: float = 0.95) -> Summary:
+        """A report in text and HTML."""
+        rows = [[str(name), *map(number, row)] for name, row in self.tidy(level=level).iterrows()]
+        header = ["", "estimate", "std. err.", "lower", "upper"]
+        note = f"{100 * level:g}% percentile intervals from {len(self._draws):,} replicates."
+        return report(self._title, [Grid(rows, header)], [note, *self._notes])
+
+    def plot(
+        self, *, ax: Axes | None = None, param: str | None = None, level: float = 0.95
+    ) -> Axes:
+        """Draw the histogram of one parameter, by default the first, with its interval."""
+        names = list(self._params.index)
+        param = names[0] if param is None else param
+        if param not in names:
+            raise InputError(f"No parameter is named {param!r}.")
+        lower, upper = self.conf_int(level=level).loc[param].to_numpy()
+        return draw_histogram(
+            self._draws[param], self._params[param], (lower, upper), ax=ax, level=level
+        )

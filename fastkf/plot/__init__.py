@@ -1,0 +1,1 @@
+"""The charts behind each `plot()` method. matplotlib loads when one is first drawn."""
