@@ -1,0 +1,180 @@
+"""Read the columns of a user's DataFrame, with errors that name the column and the rows."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from fastkf._errors import InputError
+from fastkf._kernels.panel import number_strings
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_ROWS_SHOWN = 5
+_LARGEST_YEAR = 10**6
+
+
+class Table:
+    """The columns that a model reads, safe from later edits of the DataFrame.
+
+    A name matches a column or an index level exactly, or else regardless of letter case.
+    """
+
+    def __init__(self, data: pd.DataFrame) -> None:
+        if not isinstance(data, pd.DataFrame):
+            raise InputError(f"data must be a pandas DataFrame; got a {type(data).__name__}.")
+        if len(data) == 0:
+            raise InputError("data has no rows.")
+        self._data: pd.DataFrame | None = data
+        self._columns: dict[Hashable, pd.Series] = {}
+        self._names: list[Any] = [
+            *data.columns,
+            *(name for name in data.index.names if name is not None),
+        ]
+        self._n_columns = data.shape[1]
+        self.index = data.index
+
+    def release(self) -> None:
+        """Keep the columns read so far, and let go of the DataFrame."""
+        self._data = None
+
+    def has(self, name: Hashable) -> bool:
+        return bool(self._matches(name))
+
+    def listing(self) -> str:
+        return ", ".join(map(repr, self._names[:40])) + ", ..." * (len(self._names) > 40)
+
+    def column(self, name: Hashable) -> pd.Series:
+        if name not in self._columns:
+            assert self._data is not None
+            found = self._matches(name)
+            if not found:
+                raise InputError(f"data has no column {name!r}. Its columns are: {self.listing()}.")
+            if len(found) > 1:
+                twins = ", ".join(repr(self._names[j]) for j in found)
+                raise InputError(f"More than one column could be {name!r}: {twins}.")
+            if found[0] < self._n_columns:
+                column = self._data.iloc[:, found[0]]
+            else:
+                column = pd.Series(self.index.get_level_values(self._names[found[0]]))
+            if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
+                column = column.astype(column.dtype.newbyteorder())
+            self._columns[name] = column if _COPY_ON_WRITE else column.copy()
+        return self._columns[name]
+
+    def numbers(self, name: Hashable) -> Floats:
+        """A column as floats, with NaN where it is missing. Do not write to it."""
+        column = self.column(name)
+        kind = column.dtype.kind
+        if kind in "cmMV":
+            raise InputError(f"Column {name!r} must hold real numbers, but is {column.dtype}.")
+        if kind not in "fiub":
+            column = self._parse(name, column.astype(object))
+        plain = isinstance(column.dtype, np.dtype)
+        values = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
+        self.refuse(np.isinf(values), name, "is infinite")
+        return values
+
+    def years(self, name: Hashable) -> Indices:
+        """A column of whole numbers, dates or periods, as calendar years."""
+        column = self.column(name)
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
+            values = column.to_numpy(np.intp)
+        else:
+            fractional = self.optional_years(name)
+            self.refuse(np.isnan(fractional), name, "is missing")
+            values = fractional.astype(np.intp)
+        if max(-int(values.min()), int(values.max())) > _LARGEST_YEAR:
+            self.refuse(np.abs(values.astype(float)) > _LARGEST_YEAR, name, "is not a year")
+        return np.require(values, requirements=["C", "A"])
+
+    def optional_years(self, name: Hashable) -> Floats:
+        """As `years`, with NaN where the year is missing."""
+        column = self.column(name)
+        if column.dtype == object and pd.api.types.infer_dtype(column) in ("date", "datetime"):
+            return np.array([np.nan if pd.isna(day) else day.year for day in column], dtype=float)
+        if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
+            return np.where(column.isna(), np.nan, column.dt.year.to_numpy(float, na_value=np.nan))
+        values = self.numbers(name)
+        wrong = (np.abs(values - np.round(values)) > 0) | (np.abs(values) > _LARGEST_YEAR)
+        self.refuse(wrong, name, "is not a whole year")
+        return values
+
+    def codes(self, name: Hashable) -> tuple[Indices, int]:
+        """A number for each row's label (-1 where missing), in no set order, and their count."""
+        column = self.column(name)
+        if column.dtype == object or getattr(column.dtype, "storage", None) == "python":
+            if (numbered := number_strings(np.asarray(column.array))) is not None:
+                return numbered
+        elif isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
+            values = column.to_numpy(np.intp)
+            lowest = int(values.min())
+            if int(values.max()) - lowest < 4 * len(values):
+                values = values - lowest
+                numbers = np.cumsum(np.bincount(values) > 0) - 1
+                return numbers[values], int(numbers[-1]) + 1
+        try:
+            codes, labels = pd.factorize(column)
+        except TypeError as error:
+            raise InputError(f"Column {name!r} must hold labels, but has an {error}.") from error
+        return codes.astype(np.intp, copy=False), len(labels)
+
+    def labels(self, name: Hashable) -> tuple[Indices, list[Any]]:
+        """The column's `codes`, and the label of each."""
+        codes, count = self.codes(name)
+        example = np.full(count + 1, -1)
+        for end in (64 * count, len(codes)):  # the first rows usually hold every label
+            example[codes[:end]] = np.arange(len(codes[:end]))
+            if example[:count].min(initial=0) >= 0:
+                break
+        return codes, self.column(name).iloc[example[:count]].tolist()
+
+    def refuse(self, wrong: Mask, name: Hashable, fault: str, remedy: str = "") -> None:
+        """Raise an error about a column if any row is marked."""
+        if wrong.any():
+            rows = self.describe(np.flatnonzero(wrong), [name])
+            raise InputError(f"Column {name!r} {fault} in {rows}. {remedy}".rstrip())
+
+    def describe(self, rows: Indices, names: Iterable[Hashable]) -> str:
+        """The count of some rows, and the index labels and values of the first few."""
+        columns = [self.column(name) for name in names]
+        shown = [
+            f"{plain_repr(self.index[row])} ({', '.join(plain_repr(c.iloc[row]) for c in columns)})"
+            for row in np.sort(rows)[:_ROWS_SHOWN]
+        ]
+        count = "1 row" if len(rows) == 1 else f"{len(rows):,} rows"
+        return f"{count}, at index {', '.join(shown)}{', ...' * (len(rows) > _ROWS_SHOWN)}"
+
+    def _parse(self, name: Hashable, column: pd.Series) -> pd.Series:
+        def parse(value: Any) -> float:
+            if isinstance(value, complex | bytes) or (isinstance(value, str) and "_" in value):
+                return np.nan
+            try:
+                return float(value)
+            except (TypeError, ValueError, OverflowError):
+                return np.nan
+
+        parsed = np.fromiter(map(parse, column), float, len(column))
+        wrong = np.isnan(parsed) & column.notna().to_numpy()
+        self.refuse(wrong, name, "holds text, not a number,", "Mark a missing value with NaN.")
+        return pd.Series(parsed)
+
+    def _matches(self, name: Hashable) -> list[int]:
+        found = [j for j, own in enumerate(self._names) if own == name]
+        if not found and isinstance(name, str):
+            folded = [str(own).strip().casefold() for own in self._names]
+            found = [j for j, own in enumerate(folded) if own == name.strip().casefold()]
+        return [j for j in found if j < self._n_columns] or found
+
+
+def plain_repr(value: Any) -> str:
+    """A short repr without numpy's type names."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(plain_repr, value))})"
+    text = repr(value.item() if isinstance(value, np.generic) else value)
+    return text if len(text) <= 40 else text[:37] + "..."
