@@ -25,12 +25,16 @@ include "statespace/sparse.pxi"
 include "statespace/transition.pxi"
 include "statespace/relabel.pxi"
 include "statespace/system.pxi"
+include "statespace/start.pxi"
 include "statespace/observations.pxi"
 include "statespace/filter.pxi"
 include "statespace/steady_state.pxi"
 include "statespace/columns.pxi"
+include "statespace/backlog.pxi"
+include "statespace/round_off.pxi"
 include "statespace/careful_filter.pxi"
 include "statespace/smoother.pxi"
+include "statespace/repair.pxi"
 include "statespace/column_smoother.pxi"
 include "statespace/simulate.pxi"
 
@@ -52,6 +56,7 @@ cdef class Run:
     cdef Filter f
     cdef Careful careful
     cdef Smoother backward
+    cdef Repair repair
     cdef ColumnSmoother column_smoother
     cdef idx record_capacity
     cdef readonly idx unidentified  # diffuse directions left in the state after the data
@@ -96,17 +101,23 @@ cdef class Run:
         return self.careful.diffuse_periods
 
     @property
+    def fragile_periods(self):
+        """In how many of the first periods Z P Z' may cancel, if it is formed from P."""
+        cdef const Careful* k = &self.careful
+        return k.split_periods if k.backlog.ever_open or self.system.model.finite_columns else 0
+
+    @property
     def sums(self):
         """Observations used, those of them spent on a diffuse start, sum log F, sum v^2 / F."""
         cdef const Sums* sums = &self.f.sums
-        return (sums.count, self.careful.diffuse_count, sums.log_det + log(sums.product),
-                sums.squares)
+        return (sums.count, self.careful.columns.finite - self.system.model.finite_columns,
+                sums.log_det + log(sums.product), sums.squares)
 
     @property
     def loglike(self):
         return loglike_of(&self.f.sums)
 
-    cdef int start(self, idx periods, bint smoothing) except -1:
+    cdef int start(self, idx periods, bint writing=False, bint smoothing=False) except -1:
         cdef const Model* s = &self.system.model
         cdef Tape* tape = &self.f.tape
         cdef idx entries = s.p * (self.n + 1 if smoothing else 1), ld = padded(s.m)
@@ -123,7 +134,15 @@ cdef class Run:
             tape.counts = <int*>self.arena.reserve(self.n * sizeof(int))
             if s.correlated:
                 tape.design = self.arena.empty(entries * ld)
-        return allocate_careful(&self.careful, self.arena, &self.f, self.n)
+        return allocate_careful(&self.careful, self.arena, &self.f, self.n, writing)
+
+    cdef void restart(self, idx earliest_fold) noexcept:
+        cdef Reader reader = self.f.reader
+        cdef double* records = self.careful.records
+        memset(&self.f, 0, sizeof(Filter))
+        memset(&self.careful, 0, sizeof(Careful))
+        self.f.reader, self.careful.records, self.arena = reader, records, None
+        self.careful.earliest_fold = earliest_fold
 
     cdef int make_room_for_records(self) except -1:
         """Nobody knows in advance how long the columns stay in use."""
@@ -161,11 +180,11 @@ cdef class Run:
         self.forgotten = k.columns.count - k.columns.finite - self.unidentified
         return 0
 
-    cdef dict record(self, idx rows, idx diffuse_rows, tuple covariances=FILTER_COVARIANCES):
+    cdef dict record(self, idx rows, idx start_rows, tuple covariances=FILTER_COVARIANCES):
         """Filter `rows` more periods, and return all that the filter makes."""
         cdef Outputs* out = &self.f.out
         cdef Careful* k = &self.careful
-        cdef idx m = self.f.model.m, columns = self.f.model.columns, j
+        cdef idx m = self.f.model.m, p = self.f.model.p, columns = self.f.model.columns, j
         cdef dict outputs = {}
         out.first = self.f.t
         out.predicted_mean = new_output(outputs, "predicted_mean", rows, m)
@@ -173,12 +192,13 @@ cdef class Run:
         out.filtered_mean = new_output(outputs, "filtered_mean", rows, m)
         out.filtered_cov = out.predicted_cov + rows * m * m
         out.loglike = new_output(outputs, "loglike_obs", rows)
-        if diffuse_rows > 0:
-            k.diffuse_rows = diffuse_rows
-            k.predicted_diffuse = new_output(outputs, "predicted_diffuse", diffuse_rows, columns, m)
-            k.filtered_diffuse = new_output(outputs, "filtered_diffuse", diffuse_rows, columns, m)
-            memset(k.predicted_diffuse, 0, diffuse_rows * columns * m * sizeof(double))
-            memset(k.filtered_diffuse, 0, diffuse_rows * columns * m * sizeof(double))
+        if start_rows > 0:
+            k.start_rows = start_rows
+            k.predicted_diffuse = new_output(outputs, "predicted_diffuse", start_rows, columns, m)
+            k.filtered_diffuse = new_output(outputs, "filtered_diffuse", start_rows, columns, m)
+            k.signal_cov = new_output(outputs, "predicted_signal_cov", start_rows, p, p)
+            memset(k.predicted_diffuse, 0, start_rows * columns * m * sizeof(double))
+            memset(k.filtered_diffuse, 0, start_rows * columns * m * sizeof(double))
         self.advance(out.first + rows)
         if self.f.status == FINE and rows > 0:
             for j in range((rows - 1) * m, rows * m):
@@ -187,56 +207,58 @@ cdef class Run:
                     self.f.status = OVERFLOW
         return outputs
 
-    cdef int check_memory(self, str purpose, double rows, idx matrices, idx diffuse_rows,
+    cdef int check_memory(self, str purpose, double rows, idx matrices, idx start_rows,
                           bint smoothing) except -1:
         cdef const Model* s = &self.system.model
         cdef double tape = smoothing * s.p * (sizeof(Entry) / 8 + (1 + s.correlated) * padded(s.m))
-        cdef double diffuse = 3.0 * diffuse_rows * s.columns * s.m
-        require_memory(rows * (matrices * s.m * (s.m + 1.0) + 2 + tape) + diffuse, purpose,
+        cdef double start = start_rows * (3.0 * s.columns * s.m + s.p * s.p)
+        require_memory(rows * (matrices * s.m * (s.m + 1.0) + 2 + tape) + start, purpose,
                        LESS_OUTPUT)
         return 0
 
     def likelihood(self):
         """Filter, keeping only the sums."""
-        self.start(self.n, False)
+        self.start(self.n)
         self.advance(self.n)
 
     def likelihood_terms(self):
         """Filter, and return each period's log-likelihood."""
         cdef dict outputs = {}
         require_memory(self.n, "A log-likelihood per period", LESS_OUTPUT)
-        self.start(self.n, False)
+        self.start(self.n)
         self.f.out.loglike = new_output(outputs, "terms", self.n)
         self.advance(self.n)
         return outputs["terms"]
 
-    def filter(self, idx diffuse_rows=0):
-        """The filter's arrays, with the diffuse columns of the first `diffuse_rows` periods."""
-        self.check_memory("The filter's output", self.n, 2, diffuse_rows, False)
-        self.start(self.n, False)
-        return self.record(self.n, diffuse_rows)
+    def filter(self, idx start_rows=0):
+        """The filter's arrays, with diffuse columns and Z P Z' for the first `start_rows`."""
+        self.check_memory("The filter's output", self.n, 2, start_rows, False)
+        self.start(self.n, True)
+        return self.record(self.n, start_rows)
 
     def forecast(self, idx steps):
         """The filter's arrays for `steps` periods after the data."""
         self.check_memory("This forecast", steps, 2, steps, False)
-        self.start(self.n + steps, False)
+        self.start(self.n + steps, True)
         self.advance(self.n)
         self.f.reader.data = <const char*>&MISSING
         self.f.reader.period_stride = self.f.reader.series_stride = 0
-        return self.record(steps, steps if self.unidentified else 0)
+        return self.record(steps, steps if self.careful.split else 0)
 
-    def smooth(self, bint steps=False, idx diffuse_rows=0):
+    def smooth(self, bint steps=False, idx start_rows=0):
         """The filter's and smoother's arrays; with `steps`, also r, N and lag-one covariances."""
         cdef Smoother* b = &self.backward
         cdef ColumnSmoother* w = &self.column_smoother
-        cdef idx n = self.n, m = self.system.model.m
-        self.check_memory("The smoother's output", n, 3 + 2 * steps, diffuse_rows, True)
+        cdef idx n = self.n, m = self.system.model.m, p = self.system.model.p
+        self.check_memory("The smoother's output", n, 3 + 2 * steps, start_rows, True)
         self.system.prepare_backward()
-        self.start(n, True)
+        self.start(n, True, True)
         cdef dict outputs = self.record(n, 0, FILTER_COVARIANCES + ("smoothed_cov",))
         if self.f.status != FINE:
             return outputs
         allocate_smoother(b, self.arena, &self.f)
+        b.repair = &self.repair
+        allocate_repair(b.repair, self.arena, &self.f, &self.careful)
         b.mean = new_output(outputs, "smoothed_mean", n, m)
         b.cov = self.f.out.filtered_cov + n * m * m
         if steps:
@@ -245,10 +267,18 @@ cdef class Run:
             b.lag_cov = new_output(outputs, "lag_cov", n, m, m)
         if self.careful.split_periods:
             allocate_column_smoother(w, self.arena, &self.careful)
-        if diffuse_rows > 0:
-            w.diffuse_rows = min(diffuse_rows, self.careful.split_periods)
-            w.diffuse = new_output(outputs, "smoothed_diffuse", w.diffuse_rows, w.unidentified, m)
+        if start_rows > 0:
+            w.start_rows = min(start_rows, self.careful.split_periods)
+            w.diffuse = new_output(outputs, "smoothed_diffuse", w.start_rows, w.unidentified, m)
+            w.signal_cov = new_output(outputs, "smoothed_signal_cov", w.start_rows, p, p)
         self.go_back()
+        if b.repair.run_start == self.careful.split_periods > 0 and not self.careful.earliest_fold:
+            # The columns joined P too soon for their variance to be found by subtraction.
+            outputs.clear()
+            self.restart(b.repair.run_stop)
+            return self.smooth(steps, start_rows)
+        if b.repair.failed_period >= 0:
+            note_imprecision(&self.f, b.repair.failed_period)
         return outputs
 
     cdef int go_back(self) except -1:
@@ -269,27 +299,32 @@ cdef class Run:
                            cnp.ndarray normals not None):
         """smooth(steps=True), and draws of estimate - state with the r that goes with each.
 
-        starts is (draws, m), from the prior less its mean; shocks is (draws, n, m), draws of
-        R n[t]; normals is (draws, n, p), standard normal.
+        shocks is (draws, n, m), draws of R n[t]; starts (draws, 2 m) and normals (draws, n, p)
+        are standard normal.
         """
         cdef Smoother* b = &self.backward
         cdef idx draws = len(starts), n = self.n, m = self.system.model.m, p = self.system.model.p
-        cdef const double* start = buffer_of(starts, draws * m)
+        cdef const double* start = buffer_of(starts, draws * 2 * m)
         cdef const double* shock = buffer_of(shocks, draws * n * m)
         cdef const double* normal = buffer_of(normals, draws * n * p)
-        cdef idx draw
+        cdef idx draw, j
         cdef dict outputs = self.smooth(True)
         if self.f.status != FINE:
             return outputs
         cdef double* errors = new_output(outputs, "errors", draws, n, m)
         cdef double* scores = new_output(outputs, "error_scores", draws, n, m)
+        cdef double* start_root = self.arena.zeros(m * padded(m))
+        factorise_all(&self.repair.factor, self.system.model.start_cov, padded(m), m)
+        for j in range(m):
+            write_root_row(&self.repair.factor, j, m, start_root + j * padded(m))
         b.cov = b.lag_cov = NULL
         for draw in range(draws):
             b.mean = errors + draw * n * m
             b.filtered_mean, b.scores = b.mean, scores + draw * n * m
+            self.column_smoother.error = start + (2 * draw + 1) * m
             with nogil:
-                replay_errors(&self.f, &self.careful, b.row, b.mean, start + draw * m,
-                              shock + draw * n * m, normal + draw * n * p, n)
+                replay_errors(&self.f, &self.careful, b.row, b.mean, start_root,
+                              start + 2 * draw * m, shock + draw * n * m, normal + draw * n * p, n)
             self.go_back()
         return outputs
 

@@ -63,6 +63,7 @@ def test_demo(capsys):
     assert "Log-likelihood -381.5060" in output
     assert re.search(r"^1900 +missing", output, re.MULTILINE)
     assert re.search(r"^1973 ", output, re.MULTILINE)
+    assert re.search(r"in [\d,]{6,7} simulated plant-years", output)
     assert max(map(len, output.splitlines())) <= 80
 
 

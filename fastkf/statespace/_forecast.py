@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
-from fastkf._arrays import Array, read_only, tidy_covariances
+from fastkf._arrays import Array, read_only
+from fastkf._kernels.kalman import Run
 from fastkf.statespace import _labels
 from fastkf.statespace._matrices import Matrices, diffuse_series, observation_cov, observation_mean
+from fastkf.statespace._report import report
 from fastkf.statespace._sample import Sample
 
 if TYPE_CHECKING:
@@ -59,12 +61,15 @@ class Forecast:
 
 
 def build_forecast(
-    matrices: Matrices, sample: Sample, arrays: dict[str, Array], level: float, index: Any
+    matrices: Matrices, sample: Sample, run: Run, steps: int, level: float, index: Any
 ) -> Forecast:
     n = len(sample.values)
+    arrays = run.forecast(steps)
+    report(run, sample, depth=4)
     state_mean, state_cov = arrays["predicted_mean"], arrays["predicted_cov"]
     mean = observation_mean(matrices, state_mean, n)
-    cov = tidy_covariances(observation_cov(matrices, state_cov, errors=True, first=n))
+    head = arrays.get("predicted_signal_cov", state_cov)[: max(run.fragile_periods - n, 0)]
+    cov = observation_cov(matrices, state_cov, head, errors=True, first=n)
     columns = arrays.get("predicted_diffuse", state_cov[:, :0])
     std = _labels.deviations(cov, diffuse_series(matrices, columns, n))
     width = _labels.normal_quantile(level) * std

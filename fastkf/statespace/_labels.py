@@ -58,6 +58,8 @@ def continue_index(index: Any, n: int, steps: int) -> Any:
     if isinstance(index, pd.RangeIndex):
         first = index.start + n * index.step
         return pd.RangeIndex(first, first + steps * index.step, index.step, name=index.name)
+    if index.inferred_type == "date":
+        return pd.Index(continue_index(pd.DatetimeIndex(index), n, steps).date, name=index.name)
     ahead = np.arange(1, steps + 1)
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and n > 0:
         if frequency := index.freq or type(index)(index, freq="infer").freq:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf._arrays import Array, check_covariance, finite_copy, read_only
+from fastkf._arrays import Array, check_covariance, finite_copy, read_only, tidy_covariances
 from fastkf._errors import InputError
 from fastkf._memory import require_memory
 
@@ -148,22 +148,31 @@ def observation_mean(matrices: Matrices, states: Array, first: int = 0) -> Array
     return read_only(signal + _from_period(matrices.obs_intercept, first))
 
 
-def observation_cov(matrices: Matrices, cov: Array, *, errors: bool, first: int = 0) -> Array:
-    """Z P Z', plus H if `errors`. The result still carries round-off."""
+def observation_cov(
+    matrices: Matrices, cov: Array, head: Array, *, errors: bool, first: int = 0
+) -> Array:
+    """Z P Z', plus H if `errors`; `head` is Z P Z' for the first rows, from a square root."""
     design = _from_period(matrices.design, first)
     n, (p, m) = len(cov), design.shape[1:]
     require_memory(
         n * p * (m + 4 * p), "A covariance of the series per period", "Use fewer periods."
     )
     result: Array = design @ cov @ design.swapaxes(1, 2)
-    return result + _from_period(matrices.obs_cov, first) if errors else result
+    if len(head):
+        result[: len(head)] = head
+    return tidy_covariances(result + _from_period(matrices.obs_cov, first) if errors else result)
 
 
 def diffuse_series(matrices: Matrices, columns: Array, first: int = 0) -> Array:
     """The loadings (n, columns, p) of the series on diffuse columns, with exact zeros."""
-    design = _from_period(matrices.design, first)[: len(columns)].swapaxes(1, 2)
+    design, transition = (
+        _from_period(stack, first)[: len(columns)].swapaxes(1, 2)
+        for stack in (matrices.design, matrices.transition)
+    )
     loadings = columns @ design
-    return np.where(abs(loadings) > 1e-11 * (abs(columns) @ abs(design)), loadings, 0.0)
+    # The terms include next period's, since a cycle's visible half may be passing through zero.
+    terms = abs(columns) @ (abs(design) + abs(transition) @ abs(design))
+    return np.where(abs(loadings) > 1e-9 * terms, loadings, 0.0)
 
 
 def _from_period(stack: Array, first: int) -> Array:

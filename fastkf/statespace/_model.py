@@ -1,7 +1,7 @@
 """The state-space model."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence, Sized
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -53,6 +53,10 @@ def _compile(matrices: Matrices, start: Start) -> System:
         matrices.obs_intercept,
         *start,
     )
+
+
+def _is_list(value: object) -> bool:
+    return np.iterable(value) and isinstance(value, Sized) and not isinstance(value, str | bytes)
 
 
 class StateSpace:
@@ -134,7 +138,8 @@ class StateSpace:
 
     def _check_names(self, names: Any) -> tuple[Hashable, ...]:
         listed = (names,) if isinstance(names, str) or not np.iterable(names) else tuple(names)
-        if not len(listed) == len(set(listed)) == self.n_states:
+        hashable = all(isinstance(name, Hashable) for name in listed)
+        if not (hashable and len(listed) == len(set(listed)) == self.n_states):
             raise InputError(
                 f"state_names must be {self.n_states} different labels, one per state of "
                 f"transition, not {names!r}."
@@ -222,7 +227,8 @@ class StateSpace:
         run = Run(self._system, sample.values)
         arrays = run.filter()
         report(run, sample)
-        return FilterResult(self, sample, run.loglike, run.sums[0], run.diffuse_periods, **arrays)
+        start = run.diffuse_periods, run.fragile_periods
+        return FilterResult(self, sample, run.loglike, run.sums[0], start, **arrays)
 
     def smooth(self, y: ArrayLike) -> SmoothResult:
         """Filter, then estimate each state and disturbance from all of y."""
@@ -231,14 +237,9 @@ class StateSpace:
         arrays = run.smooth()
         report(run, sample, smoothing=True)
         identified = run.unidentified + run.forgotten == 0
+        start = run.diffuse_periods, run.fragile_periods
         return SmoothResult(
-            self,
-            sample,
-            run.loglike,
-            run.sums[0],
-            run.diffuse_periods,
-            **arrays,
-            _identified=identified,
+            self, sample, run.loglike, run.sums[0], start, **arrays, _identified=identified
         )
 
     def forecast(
@@ -264,7 +265,7 @@ class StateSpace:
         """
         steps = as_count(steps, "steps")
         _labels.normal_quantile(level)
-        if index is not None and not (hasattr(index, "__len__") and len(index) == steps):
+        if index is not None and not (_is_list(index) and len(index) == steps):
             raise InputError(f"index must have one label for each of the {steps} steps.")
         sample = read_sample(y, self._matrices)
         matrices, system = self._matrices, self._system
@@ -272,10 +273,7 @@ class StateSpace:
             past = matrices._replace(periods=len(sample.values))
             matrices = extend_matrices(past, {} if future is None else future, steps)
             system = _compile(matrices, self._start)
-        run = Run(system, sample.values)
-        arrays = run.forecast(steps)
-        report(run, sample)
-        return build_forecast(matrices, sample, arrays, level, index)
+        return build_forecast(matrices, sample, Run(system, sample.values), steps, level, index)
 
     def simulate(
         self, n: int, *, start: ArrayLike | None = None, draws: int | None = None, rng: Seed = None

@@ -27,10 +27,10 @@ def report(run: Run, sample: Sample, *, smoothing: bool = False, depth: int = 3)
         )
     if run.imprecise_period >= 0:
         warnings.warn(
-            f"The update in {sample.place(run.imprecise_period)} shrinks a variance by about "
-            "twelve orders of magnitude or more, so results near it may keep only a few digits. "
-            "Use an exact zero in obs_cov in place of a tiny variance, and a diffuse state in "
-            "place of a huge one.",
+            f"Near {sample.place(run.imprecise_period)} the data shrink a variance by so many "
+            "orders of magnitude that results there may keep only a few digits. Look for a huge "
+            "value in state_cov, a very long gap, or series that nearly determine each other; "
+            "some noise in obs_cov helps with the last.",
             FastKFWarning,
             stacklevel=depth,
         )
@@ -57,8 +57,9 @@ def _failure(run: Run, sample: Sample) -> str:
     if run.status == Status.NOT_POSITIVE:
         return (
             f"Round-off left no positive variance for y in {sample.place(period, series)}: the "
-            "state's covariance spans more orders of magnitude than float64 holds. Check "
-            "transition for an explosive root that the data do not restrain."
+            "state's covariance spans more orders of magnitude than float64 holds. Give the series "
+            "some noise in obs_cov, or check transition for an explosive root that the data do "
+            "not restrain."
         )
     return (
         f"The filter overflowed by {sample.place(period)}. Check transition for an explosive "

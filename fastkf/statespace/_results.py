@@ -45,7 +45,7 @@ class FilterResult:
     _sample: Sample
     loglike: float
     nobs: int
-    diffuse_periods: int
+    _start_periods: tuple[int, int]  # that are diffuse, and in which Z P Z' may cancel
     loglike_obs: Array
     predicted_mean: Array
     predicted_cov: Array
@@ -61,6 +61,10 @@ class FilterResult:
     }
     _BANDS: ClassVar[tuple[str, ...]] = ("filtered", "predicted", "predicted_obs")
 
+    @property
+    def diffuse_periods(self) -> int:
+        return self._start_periods[0]
+
     @cached_property
     def predicted_obs(self) -> Array:
         """(n, p): each observation's forecast from the periods before it."""
@@ -74,8 +78,8 @@ class FilterResult:
     @cached_property
     def innovation_cov(self) -> Array:
         """(n, p, p): Z P Z' + H, for missing entries too."""
-        cov = observation_cov(self.model._matrices, self.predicted_cov, errors=True)
-        return tidy_covariances(cov)
+        head = self._start_rows("predicted_signal_cov", self._start_periods[1])
+        return observation_cov(self.model._matrices, self.predicted_cov, head, errors=True)
 
     @cached_property
     def predicted_diffuse_cov(self) -> Array:
@@ -137,14 +141,23 @@ class FilterResult:
 
     def _diffuse_columns(self, stage: str) -> Array:
         """(rows, columns, m): U, with U'U the diffuse covariance of the first periods."""
-        if self.diffuse_periods == 0:
+        return self._start_rows(f"{stage}_diffuse", self.diffuse_periods)
+
+    def _start_rows(self, name: str, rows: int) -> Array:
+        """The first rows of an array that the kernel makes only on request."""
+        if rows == 0:
             return self.filtered_cov[:0, :0]
-        return self._filter_columns[f"{stage}_diffuse"]
+        if name not in self._start_arrays:
+            run, most = self._rerun(), max(self._start_periods)
+            arrays = run.smooth(False, most) if name.startswith("smoothed") else run.filter(most)
+            self._start_arrays.update(
+                {key: arrays[key] for key in arrays if key.endswith(("_diffuse", "_signal_cov"))}
+            )
+        return self._start_arrays[name][:rows]
 
     @cached_property
-    def _filter_columns(self) -> dict[str, Array]:
-        arrays = self._rerun().filter(self.diffuse_periods)
-        return {name: array for name, array in arrays.items() if name.endswith("_diffuse")}
+    def _start_arrays(self) -> dict[str, Array]:
+        return {}
 
     def __repr__(self) -> str:
         n, m = self.filtered_mean.shape
@@ -187,8 +200,8 @@ class SmoothResult(FilterResult):
     @cached_property
     def smoothed_obs_cov(self) -> Array:
         """(n, p, p): the covariance of the signal, without H."""
-        cov = observation_cov(self.model._matrices, self.smoothed_cov, errors=False)
-        return tidy_covariances(cov)
+        head = self._start_rows("smoothed_signal_cov", self._start_periods[1])
+        return observation_cov(self.model._matrices, self.smoothed_cov, head, errors=False)
 
     @cached_property
     def state_disturbance(self) -> Array:
@@ -198,7 +211,12 @@ class SmoothResult(FilterResult):
     @cached_property
     def state_disturbance_cov(self) -> Array:
         """(n, shocks, shocks)"""
-        return _disturbances.shock_cov(self.model._matrices, self._steps["information"])
+        return _disturbances.shock_cov(
+            self.model._matrices,
+            self._steps["information"],
+            self.smoothed_cov,
+            self.smoothed_lag_cov,
+        )
 
     @cached_property
     def obs_disturbance(self) -> Array:
@@ -214,7 +232,7 @@ class SmoothResult(FilterResult):
         y = self._sample.table()
         size = 8 * y.size * y.shape[1]
         require_memory(size, "The observation disturbances' covariances", "Use fewer periods.")
-        return _disturbances.error_cov(self.model._matrices, y, self.smoothed_cov)
+        return _disturbances.error_cov(self.model._matrices, y, self.smoothed_obs_cov)
 
     @cached_property
     def _steps(self) -> dict[str, Array]:
@@ -222,8 +240,6 @@ class SmoothResult(FilterResult):
         return {name: arrays[name] for name in ("scores", "information", "lag_cov")}
 
     def _diffuse_columns(self, stage: str) -> Array:
-        if stage != "smoothed":
-            return super()._diffuse_columns(stage)
-        if self._identified or self.diffuse_periods == 0:
+        if stage == "smoothed" and self._identified:
             return self.filtered_cov[:0, :0]
-        return self._rerun().smooth(False, self.diffuse_periods)["smoothed_diffuse"]
+        return super()._diffuse_columns(stage)

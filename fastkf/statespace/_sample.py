@@ -65,7 +65,8 @@ def check_periods(n: int, subject: str, matrices: Matrices) -> None:
 
 
 def _check_time_order(index: Any) -> None:
-    if index.dtype.kind != "M" and not hasattr(index, "to_timestamp"):
+    dated = index.dtype == object and index.inferred_type in ("date", "datetime")
+    if not (dated or index.dtype.kind == "M" or hasattr(index, "to_timestamp")):
         return
     if not index.is_monotonic_increasing:
         raise InputError(

@@ -120,7 +120,7 @@ def simulate_given(model: "StateSpace", sample: Sample, draws: Any, rng: Seed) -
     """A draw is the smoothed mean plus the smoother's error on a simulated sample."""
     matrices, y = model._matrices, sample.table()
     count, generator = _prepare(matrices, len(y), draws, rng)
-    starts = np.ascontiguousarray(_draw(generator, model._start.cov[None], count, 1)[:, 0])
+    starts = generator.standard_normal((count, 2 * model.n_states))
     shocks = _draw(generator, matrices.state_cov, count, len(y))
     moves = np.ascontiguousarray(_times(shocks, matrices.selection.swapaxes(1, 2)))
     run = kalman.Run(model._system, sample.values)

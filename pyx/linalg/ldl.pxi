@@ -111,6 +111,21 @@ cdef inline void decorrelate(const Ldl* f, double* values, idx count, idx size) 
         add_scaled(values + start, -values[k], f.upper + k * f.ld + start, size - start)
 
 
+cdef void solve_rows(const Ldl* f, double* rows, idx size) noexcept nogil:
+    """rows = cov^- rows, for a square matrix. A variable that others determine gets zeros."""
+    cdef idx ld = padded(size), j, k
+    cdef double* row
+    for j in range(size):
+        row = rows + f.order[j] * ld
+        for k in range(j):
+            add_scaled(row, -f.upper[k * f.ld + j], rows + f.order[k] * ld, size)
+    for j in range(size - 1, -1, -1):
+        row = rows + f.order[j] * ld
+        scale(row, 1 / f.variance[j] if f.variance[j] > 0 else 0.0, row, size)
+        for k in range(j + 1, size):
+            add_scaled(row, -f.upper[j * f.ld + k], rows + f.order[k] * ld, size)
+
+
 cdef void write_root_row(const Ldl* f, idx j, idx size, double* out) noexcept nogil:
     """Row j of a matrix S with S'S = cov."""
     cdef idx k

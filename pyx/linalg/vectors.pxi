@@ -28,12 +28,28 @@ cdef inline double short_dot(const double* x, const double* y, idx n, bint fixed
     return result
 
 
-cdef inline bint is_zero(const double* x, idx n) noexcept nogil:
+cdef inline double dot_of_magnitudes(const double* x, const double* y, idx n) noexcept nogil:
     cdef idx j
     cdef vec size = splat(0)
     for j from 0 <= j < n by LANES:
+        size = size + magnitude(load(x + j) * load(y + j))
+    return total(size)
+
+
+cdef inline double size_from(const double* x, idx first, idx n) noexcept nogil:
+    """The sum of the magnitudes of x[first:n]."""
+    cdef idx j
+    cdef double head = 0
+    cdef vec size = splat(0)
+    for j in range(first, padded(first)):
+        head += fabs(x[j])
+    for j from padded(first) <= j < n by LANES:
         size = size + magnitude(load(x + j))
-    return total(size) == 0
+    return head + total(size)
+
+
+cdef inline bint is_zero(const double* x, idx n) noexcept nogil:
+    return size_from(x, 0, n) == 0
 
 
 cdef inline void copy(double* out, const double* x, idx n) noexcept nogil:

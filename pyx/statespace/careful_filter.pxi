@@ -1,15 +1,9 @@
 # The careful filter, for periods that the fast one must not take: while part of the state is
 # held as columns, and while an observation might have no variance at all.
-#
-# Whether a variance is zero is decided against a running bound on its round-off. To first order
-# the error in P follows P's own recursion, so the bound is one more covariance, the "envelope":
-# each step adds the diagonal of P to it, and the error is about ROUND_OFF times the envelope.
 
 from libc.math cimport fabs, isfinite, log, sqrt
 
 from simd cimport padded
-
-cdef double AGREEMENT = 1e-8  # an exactly foreseen value must match to this share of its terms
 
 cdef enum:
     LARGEST_GRADED = 64  # states of a sparse model; grading is cubic, and its steps are not
@@ -19,100 +13,73 @@ cdef struct Careful:
     bint active  # the fast filter has not taken over
     bint split  # the columns are in use
     Columns columns
-    idx split_periods
+    Backlog backlog
+    double tolerance  # for cancellation in the finite columns
+    double* signal  # (ld) the model's best_signal, raised by any sharper observation
+    idx last_period  # of the data
+    idx earliest_fold
     idx late_period  # from which a state without shocks may leave the columns
+    idx split_periods
     idx diffuse_periods  # that began with part of the state diffuse
-    idx diffuse_count  # observations spent on diffuse columns
     double* packed  # (columns, ld)
-    double* total_gain  # (width), when no tape keeps it
+    double* total_gain  # (stride)
 
-    bint bounded  # the envelope is in use
-    Moments envelope
-    double* peak_mean  # (ld) the largest magnitude of each state so far
-    double* peak_value  # (p) and of each series
+    bint bounded  # round-off is tracked
+    RoundOff round_off
     double mismatch  # of an impossible observation
 
-    # For the smoother, a record per split period: filtered P, columns, a total gain per entry.
+    # For the smoother, a record per split period: the filtered P, the kept part of each column,
+    # and the mean followed by the period's shift of the other coordinates.
     double* records
     idx record_size
 
-    # Diffuse columns for the first `diffuse_rows` rows of output, each (columns, m).
-    idx diffuse_rows
+    # For the first `start_rows` rows of output: diffuse columns (columns, m), and Z P Z' (p, p).
+    idx start_rows
     double* predicted_diffuse
     double* filtered_diffuse
+    double* signal_cov
 
 
-cdef int allocate_careful(Careful* k, Arena arena, const Filter* f, idx n) except -1:
+cdef int allocate_careful(Careful* k, Arena arena, const Filter* f, idx n,
+                          bint writing) except -1:
     cdef const Model* s = f.model
     cdef idx m = s.m, ld = padded(m)
     k.split = s.columns > 0
     k.bounded = s.exact or not s.regular
     k.active = k.split or k.bounded
+    k.last_period = n - 1
+    k.tolerance = CANCELLED if s.exact else 0.0
     if k.split:
-        allocate_columns(&k.columns, arena, s, f.tape.kept)
+        allocate_columns(&k.columns, arena, s, writing, f.tape.kept)
+        allocate_backlog(&k.backlog, arena, &k.columns)
         # The smoother subtracts from the variances of that period down to those of the last.
         k.late_period = max(m, n // 16) if f.tape.kept else m
+        k.signal = arena.empty(ld)
+        copy(k.signal, s.best_signal, m)
         k.packed = arena.empty(s.columns * ld)
-        k.total_gain = arena.empty(k.columns.width)
-        k.record_size = m * ld + (s.columns + s.p) * k.columns.width
+        k.total_gain = arena.empty(k.columns.stride)
+        k.record_size = m * ld + (s.columns + 1) * k.columns.kept
     if k.bounded:
-        allocate_moments(&k.envelope, arena, m)
-        k.peak_mean = arena.zeros(ld)
-        k.peak_value = arena.zeros(s.p)
-        widen_envelope(k, f)
+        allocate_round_off(&k.round_off, arena, f)
     return 0
-
-
-cdef void widen_envelope(Careful* k, const Filter* f) noexcept nogil:
-    cdef idx m = f.model.m, j
-    for j in range(m):
-        k.envelope.cov[j * (padded(m) + 1)] += fabs(f.state.cov[j * (padded(m) + 1)])
-
-
-cdef void update_envelope(Careful* k, const Filter* f, const double* z,
-                          const double* gain) noexcept nogil:
-    """E = L E L' + diag(P), with L = I - K z'."""
-    cdef idx m = f.model.m, ld = padded(m), j
-    cdef double* envelope = k.envelope.cov
-    cdef double* row = k.envelope.work
-    cdef double* own_round_off = k.envelope.mean
-    for j in range(m):
-        own_round_off[j] = ROUND_OFF * envelope[j * ld + j]
-    times_row(row, NULL, z, envelope, m, False)
-    add_scaled(row, -0.5 * dot(row, z, m), gain, m)
-    subtract_outer(envelope, gain, row, 1, m, False)
-    subtract_outer(envelope, row, gain, 1, m, False)
-    for j in range(m):
-        envelope[j * ld + j] += own_round_off[j]
-    widen_envelope(k, f)
-
-
-cdef void snap_to_envelope(Careful* k, Filter* f) noexcept nogil:
-    """A state that is fixed exactly has no variance, and so no round-off either."""
-    cdef idx m = f.model.m, ld = padded(m), i, j
-    snap_covariance(f, k.envelope.cov, ld + 1)
-    for j in range(m):
-        if f.state.cov[j * ld + j] == 0:
-            for i in range(m):
-                k.envelope.cov[j * ld + i] = k.envelope.cov[i * ld + j] = 0
 
 
 cdef double update_given_columns(Careful* k, Filter* f, Entry* entry, double* gain) noexcept nogil:
     """Update P as if the columns' coefficients were known, and return that filter's F."""
     cdef const Model* s = f.model
-    cdef idx m = s.m, ld = padded(m)
+    cdef idx m = s.m
     cdef double* covariances = f.covariances
     cdef double round_off = 0
     state_covariances(f, entry, 1)
     cdef double signal = dot(entry.z, covariances, m)
     if k.bounded:
-        times_row(gain, NULL, entry.z, k.envelope.cov, m, False)
-        round_off = ROUND_OFF * dot(entry.z, gain, m)
+        times_row(gain, NULL, entry.z, k.round_off.envelope.cov, m, False)
+        round_off = k.round_off.bound = ROUND_OFF * dot(entry.z, gain, m)
     cdef double variance = signal + entry.error_variance
     if not isfinite(variance + round_off):
         fail(f, variance + round_off, entry.series)
         return 0
-    if 0 < variance < 100 * round_off and (entry.error_variance > 0 or signal > round_off):
+    if 0 < variance < 1e4 * round_off and (entry.error_variance > 0 or signal > round_off):
         note_imprecision(f, f.t)
     if signal <= round_off:  # P says nothing about this observation
         variance = entry.error_variance
@@ -126,46 +93,66 @@ cdef double update_given_columns(Careful* k, Filter* f, Entry* entry, double* ga
         finish_sharp_update(f, f.t, entry, gain)
     elif k.bounded:
         refine_update(f, entry, gain)
-        update_envelope(k, f, entry.z, gain)
-        if entry.error_variance == 0:
-            snap_to_envelope(k, f)
+        update_envelope(&k.round_off, f, entry.z, gain)
     return variance
 
 
-cdef void check_foreseen(Careful* k, Filter* f, const Entry* entries, idx i) noexcept nogil:
-    """An entry without variance adds nothing, but it must have the value foreseen for it."""
-    cdef const Entry* entry = entries + i
-    cdef const Ldl* errors
+cdef void load_columns(Careful* k, const Filter* f, const double* z, idx i, const double* gain,
+                       double deviation) noexcept nogil:
+    """The prediction error given d becomes one more column; entry i then ties them exactly."""
+    cdef Columns* c = &k.columns
+    cdef double* error = column(c, c.count)
     cdef idx j
-    cdef double size = k.peak_value[entry.series]
-    for j in range(f.model.m):
-        size += fabs(entry.z[j]) * k.peak_mean[j]
-    if f.model.correlated:
-        errors = &f.reader.current.errors
-        for j in range(i):
-            size += fabs(errors.upper[j * errors.ld + i]) * k.peak_value[entries[j].series]
-    if not fabs(entry.value) <= AGREEMENT * size:
-        f.status, f.failed_series, k.mismatch = IMPOSSIBLE, entry.series, entry.value
+    for j in range(c.count):
+        c.loadings[j] = snapped_dot(z, column(c, j), c.m,
+                                    k.tolerance if j < c.finite else CANCELLED)
+    c.loadings[c.count] = deviation
+    if deviation == 0 and may_be_foreseen(f):
+        ignore_drifted_loadings(&k.round_off, z, c, k.backlog.rows)
+    clear(error, c.width)
+    scale(error, deviation, gain, c.m)
+    if f.tape.kept:
+        error[errors_offset(c) + i] = deviation
+    for j in range(c.m if deviation > 0 and c.finite < c.count else 0):
+        k.signal[j] = max(k.signal[j], fabs(z[j]) / deviation)
 
 
-cdef void note_peaks(Careful* k, const Filter* f, const Entry* entry) noexcept nogil:
-    cdef idx j, series = entry.series
-    k.peak_value[series] = max(k.peak_value[series], fabs(entry.value),
-                               fabs(datum(&f.reader, f.t, series)))
-    for j in range(f.model.m):
-        k.peak_mean[j] = max(k.peak_mean[j], fabs(f.state.mean[j]))
+cdef double update_columns(Careful* k, Filter* f, Sums* sums, const Entry* entry,
+                           bint* counts_error) noexcept nogil:
+    """Find k.total_gain, and return the deviation that enters the likelihood."""
+    cdef Columns* c = &k.columns
+    cdef Backlog* q = &k.backlog
+    cdef double deviation = c.loadings[c.count]
+    cdef const double* transposed = f.model.forward.transposed + f.t * f.model.forward.step
+    if q.ever_open and not q.open and c.finite < c.count:
+        ignore_unseen(c, entry.z, transposed)
+    if deviation > 0 and not q.open and is_premature(c, k.signal):
+        open_backlog(q, c, k.signal)
+    if deviation > 0 and q.open:
+        postpone(q, c, sums, entry.z, transposed, k.total_gain, k.tolerance)
+        counts_error[0] = False
+        return deviation
+    cdef double loading = concentrate(c, c.finite, c.count, CANCELLED)
+    if loading != 0:
+        observe_diffuse(c, k.total_gain, k.tolerance)
+        clear(q.terms, c.count)  # they were of the columns before the reflection
+        counts_error[0] = False
+        return fabs(loading)
+    deviation = observe_finite(c, k.total_gain, k.tolerance)
+    if 0 < TOO_SHARP * least_deviation(f.model, entry.series) < deviation:
+        note_imprecision(f, f.t)
+    return deviation
 
 
-cdef void careful_update(Careful* k, Filter* f, Sums* sums, Entry* entries, idx i, double* gain,
-                         double* total_gain) noexcept nogil:
+cdef void careful_update(Careful* k, Filter* f, Sums* sums, Entry* entries, idx i,
+                         double* gain) noexcept nogil:
     cdef Entry* entry = entries + i
     cdef Columns* c = &k.columns
-    cdef idx m = f.model.m, j
-    cdef double tolerance = CANCELLED if f.model.exact else 0.0
-    cdef double* error
-    cdef double floor, diffuse = 0
+    cdef idx m = f.model.m, ld = padded(m)
+    cdef bint counts_error = True
+    cdef double* total_gain = k.total_gain if k.split else gain
     if k.bounded:
-        note_peaks(k, f, entry)
+        note_peaks(&k.round_off, f, entry)
     entry.value -= dot(entry.z, f.state.mean, m)
     cdef double deviation = sqrt(update_given_columns(k, f, entry, gain))
     if not isfinite(entry.value):
@@ -173,54 +160,103 @@ cdef void careful_update(Careful* k, Filter* f, Sums* sums, Entry* entries, idx 
     if f.status != FINE:
         return
     if k.split:
-        # The prediction error given d becomes one more column; the observation then ties the
-        # columns together exactly.
-        for j in range(c.count):
-            c.loadings[j] = snapped_dot(entry.z, column(c, j), m,
-                                        tolerance if j < c.finite else CANCELLED)
-        error = column(c, c.count)
-        clear(error, c.width)
-        scale(error, deviation, gain, m)
-        if f.tape.kept:
-            error[errors_offset(c) + i] = deviation
-        c.loadings[c.count] = deviation
-        gain = total_gain
-        floor = sqrt(f.model.least_error[entry.series] + f.model.least_noise[entry.series])
-        ignore_faint_loadings(c, f.model.best_signal, floor)
-        diffuse = observe_diffuse(c, gain, tolerance)
-        if diffuse == 0:
-            deviation = observe_finite(c, gain, tolerance)
-            if 0 < TOO_SHARP * floor < deviation:
-                note_imprecision(f, f.t)
-    if diffuse != 0:
-        k.diffuse_count += 1
-        sums.log_det += 2 * log(diffuse)
-    elif deviation != 0:
+        load_columns(k, f, entry.z, i, gain, deviation)
+        deviation = update_columns(k, f, sums, entry, &counts_error)
+    if deviation == 0:  # the entry adds nothing, but it must have the value foreseen for it
+        if not k.bounded:
+            fail(f, 0, entry.series)
+        elif not is_as_foreseen(&k.round_off, f, entries, i):
+            f.failed_series, k.mismatch = entry.series, entry.value
+            f.status = NOT_POSITIVE if entry.value ** 2 < 100 * k.round_off.bound else IMPOSSIBLE
+        elif may_be_foreseen(f):
+            remove_drift(&k.round_off, f, entry, gain)
+        return
+    sums.count += 1
+    if counts_error:
         sums.squares += (entry.value / deviation) * (entry.value / deviation)
         if not add_variance(sums, deviation * deviation):
             fail(f, deviation * deviation, entry.series)
-    elif k.bounded:
-        check_foreseen(k, f, entries, i)
-        return
     else:
-        fail(f, 0, entry.series)
-    sums.count += 1
-    add_scaled(f.state.mean, entry.value, gain, m)
+        sums.log_det += 2 * log(deviation)
+    add_scaled(f.state.mean, entry.value, total_gain, m)
+    if k.split:
+        add_scaled(column(c, c.count + 1) + ld, entry.value, total_gain + ld, c.width - ld)
+    if may_be_foreseen(f):
+        update_drift(&k.round_off, entry.z, total_gain, c if k.split else NULL, m)
+
+
+cdef void review_backlog(Careful* k, Filter* f, Sums* sums) noexcept nogil:
+    """After a period's entries: close the backlog if it is time, or else try it for output."""
+    cdef Backlog* q = &k.backlog
+    cdef bint last = f.t == k.last_period, due = q.arrivals >= k.columns.count
+    if last or due or f.out.loglike != NULL:
+        try_backlog(q, &k.columns, k.tolerance)
+    if last or due and is_ripe(q, &k.columns, k.signal):
+        close_backlog(q, &k.columns, f.state.mean, sums)
+    if due:
+        q.arrivals = 0
+
+
+cdef inline const Columns* informed_columns(const Careful* k) noexcept nogil:
+    """The columns given all data so far. With an open backlog, that needs a fresh trial."""
+    return &k.backlog.trial if k.backlog.open else &k.columns
+
+
+cdef const double* unseeded_cov(const Careful* k, const Filter* f) noexcept nogil:
+    cdef const Columns* c = informed_columns(k)
+    if f.model.seeds == NULL or c.finite == c.count:
+        return f.state.cov
+    subtract_seeds(f.state.spare_cov, f.state.cov, c, column(c, c.finite), c.stride, k.packed)
+    return f.state.spare_cov
 
 
 cdef void write_state(const Careful* k, const Filter* f, double* means, double* covs,
                       double* diffuse) noexcept nogil:
     cdef idx m = f.model.m, row = f.t - f.out.first, j
-    cdef const Columns* c = &k.columns
+    cdef const Columns* c = informed_columns(k)
     cdef double* cov = f.state.cov
-    if k.split:
-        add_finite_columns(c, f.state.spare_cov, cov, k.packed)
-        cov = f.state.spare_cov
     copy_values(means + row * m, f.state.mean, m)
+    if k.split:
+        add_finite_columns(c, f.state.spare_cov, unseeded_cov(k, f), k.packed)
+        cov = f.state.spare_cov
+        for j in range(m):
+            means[row * m + j] += column(c, c.count + 1)[j]
     write_covariance(covs + row * m * m, cov, m, False)
-    if k.split and row < k.diffuse_rows:
+    if k.split and row < k.start_rows:
         for j in range(c.finite, c.count):
             copy_values(diffuse + (row * c.count + j) * m, column(c, j), m)
+
+
+cdef void write_prediction(Careful* k, Filter* f) noexcept nogil:
+    cdef idx row = f.t - f.out.first, p = f.model.p
+    cdef const Columns* c = informed_columns(k)
+    if k.backlog.open:
+        try_backlog(&k.backlog, &k.columns, k.tolerance)
+        if live_diffuse(c):
+            k.diffuse_periods = f.t + 1
+    if k.split and row < k.start_rows:
+        write_signal_cov(k.signal_cov + row * p * p, f.model, f.t, unseeded_cov(k, f), c.data,
+                         c.stride, c.finite, f.state.work)
+    write_state(k, f, f.out.predicted_mean, f.out.predicted_cov, k.predicted_diffuse)
+
+
+cdef void write_loglike(Careful* k, Filter* f, Sums* sums) noexcept nogil:
+    cdef Backlog* q = &k.backlog
+    cdef double waiting = loglike_of(&q.trial_sums) if q.open else 0.0
+    f.out.loglike[f.t - f.out.first] = close_period(&f.sums, sums) + (waiting - q.trial_loglike)
+    q.trial_loglike = waiting
+
+
+cdef void write_record(Careful* k, const Filter* f) noexcept nogil:
+    cdef const Columns* c = &k.columns
+    cdef idx m = c.m, j
+    cdef double* record = k.records + f.t * k.record_size
+    copy(record, f.state.cov, m * padded(m))
+    record += m * padded(m)
+    for j in range(c.count):
+        copy(record + j * c.kept, column(c, j), c.kept)
+    copy(record + c.count * c.kept, column(c, c.count + 1), c.kept)
+    copy(record + c.count * c.kept, f.state.mean, m)
 
 
 cdef void careful_predict(Careful* k, Filter* f) noexcept nogil:
@@ -228,54 +264,54 @@ cdef void careful_predict(Careful* k, Filter* f) noexcept nogil:
     cdef Columns* c = &k.columns
     cdef idx m = s.m, j
     if k.bounded:
-        widen_envelope(k, f)
-        step_cov(&s.forward, f.t, &k.envelope, s.zeros, m, False)
+        widen_envelope(&k.round_off, f)
+        step_cov(&s.forward, f.t, &k.round_off.envelope, s.zeros, m, False)
+    if not s.regular:
+        advance_drift(&k.round_off, f)
     step_mean(&s.forward, f.t, &f.state, at(s.state_intercept, f.t), m, False)
     step_cov(&s.forward, f.t, &f.state, at(s.noise, f.t), m, False)
     if k.bounded:
-        widen_envelope(k, f)
+        widen_envelope(&k.round_off, f)
     if k.split:
         clear(c.work, m)
         for j in range(c.count):
             snapped_advance(&s.forward, f.t, c.work, column(c, j), m,
-                            CANCELLED if s.exact or j >= c.finite else 0.0)
+                            k.tolerance if j < c.finite else CANCELLED)
             copy(column(c, j), c.work, m)
 
 
 cdef void careful_period(Careful* k, Filter* f) noexcept nogil:
     cdef const Model* s = f.model
     cdef const Transition* op = &s.forward
-    cdef Columns* c = &k.columns
     cdef Outputs* out = &f.out
-    cdef idx m = s.m, ld = padded(m), i
+    cdef idx m = s.m, i
     cdef Sums sums = Sums(0, 0, 1, 0)
-    cdef double* record = NULL
-    cdef double* total_gain = k.total_gain
     cdef Entry* entries
     cdef double* gains
     if k.split:
         k.split_periods = f.t + 1
         if f.tape.kept:
-            record = k.records + f.t * k.record_size
-            mark_start(c)
-        if f.t > 0 and not (op.sparse != NULL and (op.sparse.unit_entries or m > LARGEST_GRADED)):
-            grade_diffuse(c)
+            mark_start(&k.columns)
+        if f.t > 0 and not k.backlog.open and not (
+                op.sparse != NULL and (op.sparse.unit_entries or m > LARGEST_GRADED)):
+            grade_diffuse(&k.columns)
+    if may_be_foreseen(f):
+        start_drift(&k.round_off, f)
     if out.predicted_mean != NULL:
-        write_state(k, f, out.predicted_mean, out.predicted_cov, k.predicted_diffuse)
+        write_prediction(k, f)
     for i in range(begin_period(f, f.t, &entries, &gains, m)):
-        if record != NULL:
-            total_gain = record + m * ld + (c.count + i) * c.width
-        careful_update(k, f, &sums, entries, i, gains + i * ld, total_gain)
+        careful_update(k, f, &sums, entries, i, gains + i * padded(m))
         if f.status != FINE:
             return
+    if k.backlog.open:
+        review_backlog(k, f, &sums)
     if out.predicted_mean != NULL:
         write_state(k, f, out.filtered_mean, out.filtered_cov, k.filtered_diffuse)
     if out.loglike != NULL:
-        out.loglike[f.t - out.first] = close_period(&f.sums, &sums)
+        write_loglike(k, f, &sums)
     merge_sums(&f.sums, &sums)
-    if record != NULL:
-        copy(record, f.state.cov, m * ld)
-        copy(record + m * ld, c.data, c.count * c.width)
+    if k.split and f.tape.kept:
+        write_record(k, f)
     careful_predict(k, f)
     f.t += 1
 
@@ -284,13 +320,15 @@ cdef void run_careful_filter(Careful* k, Filter* f, idx stop) noexcept nogil:
     """Run until `stop`, a failure, or the first period that the fast filter can take."""
     cdef const Model* s = f.model
     while f.t < stop and f.status == FINE:
-        if k.split and live_diffuse(&k.columns):
-            k.diffuse_periods = f.t + 1
-        elif k.split and can_fold(&k.columns, s, f.state.cov, f.t >= k.late_period):
-            add_finite_columns(&k.columns, f.state.cov, f.state.cov, k.packed)
-            k.split = False
-            if k.bounded:
-                widen_envelope(k, f)
+        if k.split and not k.backlog.open:
+            if live_diffuse(&k.columns):
+                k.diffuse_periods = f.t + 1
+            elif f.t >= k.earliest_fold and can_fold(&k.columns, s, f.state.cov,
+                                                     f.t >= k.late_period):
+                add_finite_columns(&k.columns, f.state.cov, f.state.cov, k.packed)
+                k.split = False
+                if k.bounded:
+                    widen_envelope(&k.round_off, f)
         if not k.split and s.regular and f.t > 0:
             k.active = False
             return

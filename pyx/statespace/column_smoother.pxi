@@ -17,9 +17,12 @@ cdef struct ColumnSmoother:
     double* cross  # (count, ld) W'
     double* unknown  # (unidentified, padded(count)) the directions of d that stay diffuse
     idx unidentified
-    double* diffuse  # output, (periods, unidentified, m); may be NULL
-    idx diffuse_rows
+    idx start_rows  # of two outputs:
+    double* diffuse  # (start_rows, unidentified, m)
+    double* signal_cov  # (start_rows, p, p)
+    const double* error  # (count) added to E d in the last split period; may be NULL
     # Scratch
+    double* directions  # (unidentified, ld) in the state
     double* state_part  # (count, ld) A'
     double* spread  # (count, width) S times the columns
     double* state_spread  # (count, ld) S A'
@@ -33,18 +36,19 @@ cdef struct ColumnSmoother:
 cdef int allocate_column_smoother(ColumnSmoother* w, Arena arena, const Careful* k) except -1:
     cdef const Columns* c = &k.columns
     cdef idx ld = padded(c.m), count = c.count
-    w.forward, w.count, w.tail = k, count, c.width - ld
+    w.forward, w.count, w.tail = k, count, c.kept - ld
     w.unidentified = count - c.finite
     w.coefficients = arena.zeros(w.tail)
     w.root = arena.zeros(count * padded(count))
     w.cross = arena.zeros(count * ld)
     w.unknown = arena.zeros(w.unidentified * padded(count))
+    w.directions = arena.empty(w.unidentified * ld)
     w.state_part = arena.empty(count * ld)
-    w.spread = arena.empty(count * c.width)
+    w.spread = arena.empty(count * c.kept)
     w.state_spread = arena.empty(count * ld)
     w.covariances = arena.empty(padded(count))
     w.rows = arena.empty(count * ld)
-    w.shift = arena.empty(c.width)
+    w.shift = arena.empty(c.kept)
     w.lag_cross = arena.empty(c.m * ld)
     return allocate_ldl(&w.factor, arena, count)
 
@@ -56,9 +60,11 @@ cdef void unfold(ColumnSmoother* w, const Smoother* b) noexcept nogil:
     clear(w.coefficients, w.tail)
     for j in range(c.finite):
         w.coefficients[j] = dot(column(c, j), b.score.mean, m)
+        if w.error != NULL:
+            w.coefficients[j] += w.error[j]
     if b.cov == NULL:
         return
-    product(w.cross, NULL, 1, by_rows(c.data, c.width), b.score.cov, c.finite, m, m)
+    product(w.cross, NULL, 1, by_rows(c.data, c.stride), b.score.cov, c.finite, m, m)
     for i in range(c.finite):
         for j in range(c.finite):
             w.spread[i * ldc + j] = (i == j) - dot(w.cross + i * ld, column(c, j), m)
@@ -82,15 +88,26 @@ cdef void write_split_cov(ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
     subtract_information(b, m, False)
     product(w.rows, NULL, -1, by_rows(w.cross, ld), b.packed, count, m, m)
     product(b.result, b.result, 1, by_columns(w.rows, ld), w.state_part, m, count, m, True)
+    product(b.result, b.result, 1, by_columns(w.state_part, ld), w.rows, m, count, m, True)
+    for j in range(w.unidentified):
+        snapped_combination(w.directions + j * ld, w.unknown + j * ldc, w.state_part, count, m, ld,
+                            UNSEEN)
+        if t < w.start_rows:
+            copy_values(w.diffuse + (t * w.unidentified + j) * m, w.directions + j * ld, m)
+    if w.unidentified and s.seeds != NULL:
+        subtract_seeds(b.result, b.result, &w.forward.columns, w.directions, ld, w.rows)
+    if t < w.start_rows:
+        mirror(b.result, m)
+        write_signal_cov(w.signal_cov + t * s.p * s.p, s, t, b.result, w.state_spread, ld, count,
+                         b.row)
     product(b.result, b.result, 1, by_columns(w.state_spread, ld), w.state_spread, m, count, m,
             True)
-    product(b.result, b.result, 1, by_columns(w.state_part, ld), w.rows, m, count, m, True)
     write_covariance(b.cov + t * m * m, b.result, m, False)
     if b.lag_cov != NULL:
         write_lag_cov(b, t, w.lag_cross)
-    for j in range(w.unidentified if t < w.diffuse_rows else 0):
-        snapped_combination(b.row, w.unknown + j * ldc, w.state_part, count, m, ld, CANCELLED)
-        copy_values(w.diffuse + (t * w.unidentified + j) * m, b.row, m)
+    if has_shrunk(b, t, SUSPECT, m) and repair(b, t) and t < w.start_rows:
+        pack(b.result, b.cov + t * m * m, m, m)
+        write_signal_cov(w.signal_cov + t * s.p * s.p, s, t, b.result, NULL, 0, 0, b.row)
 
 
 cdef void retract_split_entry(ColumnSmoother* w, Smoother* b, const Entry* entry,
@@ -130,7 +147,7 @@ cdef void return_to_start(ColumnSmoother* w, const double* columns, idx m) noexc
         copy(w.root + j * ldc, w.spread + j * width + ld, count)
     for j in range(w.unidentified):
         snapped_combination(w.shift, w.unknown + j * ldc, columns + ld, count, count, width,
-                            CANCELLED)
+                            UNSEEN)
         copy(w.unknown + j * ldc, w.shift, count)
 
 
@@ -140,19 +157,17 @@ cdef void smooth_split_period(ColumnSmoother* w, Smoother* b, idx t) noexcept no
     cdef idx count = b.tape.counts[t]
     cdef const double* record = w.forward.records + t * w.forward.record_size
     cdef const double* columns = record + m * ld
-    cdef const double* total_gains = columns + w.count * width
+    cdef const double* shift = columns + w.count * width
     b.unread -= count
     cdef const Entry* entries = b.tape.entries + b.unread
     cdef const double* gains = b.tape.gains + b.unread * ld
     if b.scores != NULL:
         write_step(b, t)
     step_mean(&s.backward, t, &b.score, NULL, m, False)
-    product(w.shift, NULL, 1, by_rows(w.coefficients, 0), columns, 1, w.count, width)
+    product(w.shift, shift, 1, by_rows(w.coefficients, 0), columns, 1, w.count, width)
     times_row(b.row, w.shift, b.score.mean, record, m, False)
-    write_mean(b, t, b.row, m)
+    copy_values(b.mean + t * m, b.row, m)
     copy(w.coefficients, w.shift + ld, w.tail)
-    for i in range(count):
-        add_scaled(w.coefficients, entries[i].value, total_gains + i * width + ld, w.tail)
     for i in range(count - 1, -1, -1):
         retract_score(b.score.mean, entries + i, w.coefficients[errors + i], gains + i * ld, m,
                       False)

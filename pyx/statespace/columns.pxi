@@ -11,41 +11,48 @@
 # For the smoother, each column also carries its loadings on the d of the period's start and on
 # the period's prediction errors given d. Column operations keep those up to date for free.
 
-from libc.math cimport copysign, fabs, sqrt
+from libc.math cimport fabs, sqrt
 
 from simd cimport LANES, load, padded, splat, store, vec
 
 cdef double FOLD_RATIO = 64  # B B' joins P once it is no more than this many times larger
-cdef double FAINT = 1e-11  # of the best ratio of signal to noise
 
 
 cdef struct Columns:
     idx count  # constant: a column that is used up becomes zero
     idx finite
     idx m
-    idx width  # of a column: the state, then start coordinates and errors for the smoother
-    double* data  # (count + 1, width); the extra column is the current error's
+    idx kept  # a column's first values: the state, then the smoother's start coordinates and errors
+    idx first_row  # of a backlog; before it, a diffuse column's share of each seed (start.pxi)
+    idx width  # the values in use
+    idx stride
+    double* data  # (count + 2, stride): the columns, the current error's, and the mean's shift
     double* loadings  # (count + 1) of the current observation
-    double* work  # (width)
+    double* work  # (stride)
 
 
 cdef inline double* column(const Columns* c, idx j) noexcept nogil:
-    return c.data + j * c.width
+    return c.data + j * c.stride
 
 
 cdef inline idx errors_offset(const Columns* c) noexcept nogil:
     return padded(c.m) + padded(c.count)
 
 
-cdef int allocate_columns(Columns* c, Arena arena, const Model* s, bint smoothing) except -1:
+cdef int allocate_columns(Columns* c, Arena arena, const Model* s, bint writing,
+                          bint smoothing) except -1:
     cdef idx j
     c.count, c.finite, c.m = s.columns, s.finite_columns, s.m
-    c.width = errors_offset(c) + padded(s.p) if smoothing else padded(s.m)
-    c.data = guarded_zeros(arena, (c.count + 1) * c.width)
+    c.kept = errors_offset(c) + padded(s.p) if smoothing else padded(s.m)
+    c.first_row = c.width = c.kept + (padded(c.count) if s.seeds != NULL and writing else 0)
+    c.stride = c.first_row + (padded(2 * c.count + 1) if c.finite < c.count else 0)
+    c.data = guarded_zeros(arena, (c.count + 2) * c.stride)
     c.loadings = arena.zeros(c.count + 1)
-    c.work = arena.zeros(c.width)
+    c.work = arena.zeros(c.stride)
     for j in range(c.count):
         copy(column(c, j), s.start_columns + j * padded(s.m), s.m)
+        if c.first_row > c.kept:
+            column(c, j)[c.kept + j] = s.seeds[j]
     return 0
 
 
@@ -77,48 +84,28 @@ cdef double concentrate(Columns* c, idx first, idx stop, double tolerance) noexc
     norm = sqrt(norm)
     loadings[first] = 1
     snapped_combination(c.work, loadings + first, column(c, first), stop - first, c.width,
-                        c.width, tolerance)
+                        c.stride, tolerance)
     scale(c.work, 1 / norm, c.work, c.width)
     snapped_add(column(c, first), 1, c.work, c.width, tolerance)
     inverse = 1 / (1 + norm)
     for j in range(first + 1, stop):
         if loadings[j] != 0:
             snapped_add(column(c, j), -loadings[j] * inverse, column(c, first), c.width, tolerance)
+            loadings[j] = 0
     copy(column(c, first), c.work, c.width)
-    return copysign(norm * lead, lead)
+    loadings[first] = norm * lead
+    return loadings[first]
 
 
-cdef void ignore_faint_loadings(Columns* c, const double* best_signal,
-                                double deviation) noexcept nogil:
-    """Leave a diffuse column to the observations that see it incomparably better.
-
-    Spending it on a loading such as sin(pi) would send the mean to 1e16, and the next
-    observation would bring back only the round-off of that.
-    """
-    cdef idx i, j
-    cdef double best
-    for j in range(c.finite, c.count):
-        if c.loadings[j] != 0:
-            best = 0
-            for i in range(c.m):
-                best += fabs(column(c, j)[i]) * best_signal[i]
-            if fabs(c.loadings[j]) < FAINT * best * deviation:
-                c.loadings[j] = 0
-
-
-cdef double observe_diffuse(Columns* c, double* gain, double tolerance) noexcept nogil:
-    """Spend the observation on one diffuse column. Returns sqrt(F_inf); 0 if it meets none."""
+cdef void observe_diffuse(Columns* c, double* gain, double tolerance) noexcept nogil:
+    """Spend the observation on the first diffuse column, after concentrate() on those."""
     cdef idx j, spent = c.finite
-    cdef double loading = concentrate(c, spent, c.count, CANCELLED)
-    if loading == 0:
-        return 0
-    scale(gain, 1 / loading, column(c, spent), c.width)
+    scale(gain, 1 / c.loadings[spent], column(c, spent), c.width)
     swap_columns(c, spent, c.count)
     c.finite += 1
     for j in range(c.finite):
         if c.loadings[j] != 0:
             snapped_add(column(c, j), -c.loadings[j], gain, c.width, tolerance)
-    return fabs(loading)
 
 
 cdef double observe_finite(Columns* c, double* gain, double tolerance) noexcept nogil:
@@ -165,8 +152,9 @@ cdef void mark_start(Columns* c) noexcept nogil:
     """Make the present d the coordinates of the period's start."""
     cdef idx ld = padded(c.m), j
     for j in range(c.count):
-        clear(column(c, j) + ld, c.width - ld)
+        clear(column(c, j) + ld, c.kept - ld)
         column(c, j)[ld + j] = 1
+    clear(column(c, c.count + 1) + ld, c.kept - ld)
 
 
 cdef void add_finite_columns(const Columns* c, double* out, const double* cov,
@@ -179,19 +167,54 @@ cdef void add_finite_columns(const Columns* c, double* out, const double* cov,
     mirror(out, c.m)
 
 
-cdef bint can_fold(const Columns* c, const Model* s, const double* cov,
-                   bint late_enough) noexcept nogil:
-    """Whether adding B B' to P now would cost no more than a few digits later on."""
+cdef void subtract_seeds(double* out, const double* cov, const Columns* c, const double* diffuse,
+                         idx stride, double* remains) noexcept nogil:
+    """Take from cov what is left of the seeds along the diffuse columns: P_star has none."""
     cdef idx m = c.m, ld = padded(m), i, j
-    cdef double* variances = c.work
-    cdef bint small = True
+    clear(remains, c.count * ld)
+    for j in range(c.finite, c.count):
+        for i in range(c.count):
+            add_scaled(remains + i * ld, column(c, j)[c.kept + i],
+                       diffuse + (j - c.finite) * stride, m)
+    product(out, cov, -1, by_columns(remains, ld), remains, m, c.count, m)
+
+
+cdef void write_signal_cov(double* out, const Model* s, idx t, const double* cov,
+                           const double* root, idx stride, idx count, double* work) noexcept nogil:
+    """out = Z cov Z' + (Z B)(Z B)', for root = B'. Forming B B' first could cancel every digit."""
+    cdef idx m = s.m, ld = padded(m), p = s.p, i, j, k
+    cdef const double* z = at(s.design, t)
+    cdef double loading
+    for i in range(p):
+        times_row(work, NULL, z + i * ld, cov, m, False)
+        for j in range(p):
+            out[i * p + j] = dot(work, z + j * ld, m)
+    for k in range(count):
+        for i in range(p):
+            loading = dot(root + k * stride, z + i * ld, m)
+            for j in range(p):
+                out[i * p + j] += loading * dot(root + k * stride, z + j * ld, m)
+
+
+cdef void finite_variances(const Columns* c, double* variances) noexcept nogil:
+    """The diagonal of B B'."""
+    cdef idx i, j
     cdef vec part, squares
-    for i from 0 <= i < m by LANES:
+    for i from 0 <= i < c.m by LANES:
         squares = splat(0)
         for j in range(c.finite):
             part = load(column(c, j) + i)
             squares = squares + part * part
         store(variances + i, squares)
+
+
+cdef bint can_fold(const Columns* c, const Model* s, const double* cov,
+                   bint late_enough) noexcept nogil:
+    """Whether adding B B' to P now would cost no more than a few digits later on."""
+    cdef idx m = c.m, ld = padded(m), i
+    cdef double* variances = c.work
+    cdef bint small = True
+    finite_variances(c, variances)
     for i in range(m):
         small &= variances[i] <= FOLD_RATIO * cov[i * ld + i]
     if small or not late_enough:

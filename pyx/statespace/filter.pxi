@@ -13,7 +13,7 @@ from simd cimport padded
 cpdef enum Status:
     FINE
     OVERFLOW  # a variance or a mean is no longer finite
-    NOT_POSITIVE  # round-off made an innovation's variance negative
+    NOT_POSITIVE  # an innovation's variance is lost in round-off
     IMPOSSIBLE  # an observation that the model foresees exactly has another value
 
 cdef enum:
@@ -151,17 +151,20 @@ cdef void note_imprecision(Filter* f, idx t) noexcept nogil:
         f.imprecise_period = t
 
 
-cdef void refine_update(Filter* f, const Entry* entry, const double* gain) noexcept nogil:
-    """Restore P z = K h, which an update meets only to the round-off of the old P."""
-    cdef idx m = f.model.m, ld = padded(m)
-    cdef double* cov = f.state.cov
-    cdef double* miss = f.state.work
-    mirror(cov, m)
-    times_row(miss, NULL, entry.z, cov, m, False)
-    add_scaled(miss, -entry.error_variance, gain, m)
-    add_scaled(miss, -0.5 * dot(miss, entry.z, m), gain, m)
+cdef void project(double* cov, const double* z, const double* gain, double error_variance,
+                  double* miss, idx m) noexcept nogil:
+    """Make cov z = K h by a change along K. With h = 0 that is L cov L', for L = I - K z'."""
+    times_row(miss, NULL, z, cov, m, False)
+    add_scaled(miss, -error_variance, gain, m)
+    add_scaled(miss, -0.5 * dot(miss, z, m), gain, m)
     subtract_outer(cov, gain, miss, 1, m, False)
     subtract_outer(cov, miss, gain, 1, m, False)
+
+
+cdef void refine_update(Filter* f, const Entry* entry, const double* gain) noexcept nogil:
+    """Restore P z = K h, which an update meets only to the round-off of the old P."""
+    mirror(f.state.cov, f.model.m)
+    project(f.state.cov, entry.z, gain, entry.error_variance, f.state.work, f.model.m)
 
 
 cdef inline bint is_sharp(const Model* s, const Entry* entry, double variance) noexcept nogil:
@@ -176,25 +179,24 @@ cdef void finish_sharp_update(Filter* f, idx t, const Entry* entry,
     for j in range(f.model.m):
         noise += entry.z[j] * (entry.z[j] * f.model.least_shock[j])
     refine_update(f, entry, gain)
-    if f.model.m > 1 and 0 < TOO_SHARP * noise * entry.precision < 1:
+    if f.model.m == 1 and fabs(f.model.forward.transposed[t * f.model.forward.step]) <= 1:
+        return  # the refined update of a lone state is exact, unless its mean has exploded
+    if 0 < TOO_SHARP * noise * entry.precision < 1:
         note_imprecision(f, t)
 
 
-cdef void snap_covariance(Filter* f, const double* scales, idx stride) noexcept nogil:
-    """Zero what is left of a state that exact observations have fixed.
-
-    scales[j * stride] is the variance whose round-off state j carries.
-    """
+cdef void snap_covariance(Filter* f, const double* predicted) noexcept nogil:
+    """Zero what is left of a state that exact observations have fixed."""
     cdef idx m = f.model.m, ld = padded(m), j, k
     cdef double* cov = f.state.cov
     cdef bint rooted = False
     for j in range(m):
-        if cov[j * ld + j] > ROUND_OFF * scales[j * stride]:
+        if cov[j * ld + j] > ROUND_OFF * predicted[j * (m + 1)]:
             continue
         if not rooted:
             rooted = True
             for k in range(m):
-                f.deviations[k] = sqrt(ROUND_OFF * fabs(scales[k * stride]))
+                f.deviations[k] = sqrt(ROUND_OFF * fabs(predicted[k * (m + 1)]))
         for k in range(m):
             if fabs(cov[j * ld + k]) <= f.deviations[j] * f.deviations[k]:
                 cov[j * ld + k] = cov[k * ld + j] = 0
@@ -302,7 +304,7 @@ cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept
             break
         if out.predicted_mean != NULL:
             if s.exact:
-                snap_covariance(f, out.predicted_cov + row * m * m, m + 1)
+                snap_covariance(f, out.predicted_cov + row * m * m)
             copy_values(out.filtered_mean + row * m, f.state.mean, m)
             write_covariance(out.filtered_cov + row * m * m, f.state.cov, m, fixed)
         if out.loglike != NULL:

@@ -22,6 +22,7 @@ cdef struct Smoother:
     double* scores  # r
     double* information  # N
     double* lag_cov
+    Repair* repair
     double* row  # (ld)
     double* packed  # (m, ld) the filtered covariance
     double* result  # (ld, ld)
@@ -146,6 +147,8 @@ cdef inline void smooth_periods(Smoother* b, idx stop, idx m, bint fixed) noexce
         write_covariance(b.cov + t * m * m, b.result, m, fixed)
         if b.lag_cov != NULL:
             write_lag_cov(b, t, NULL)
+        if has_shrunk(b, t, SUSPECT, m):
+            repair(b, t)
         while count > 0:
             size = 1 if fixed else min(count, <idx>BLOCK)
             count -= size

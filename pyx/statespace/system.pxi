@@ -7,7 +7,6 @@ from libc.math cimport INFINITY, sqrt
 from simd cimport padded
 
 cdef double REGULAR_SHARE = 1e-7  # of a series' variance, that the others must leave unexplained
-cdef double VAGUE_RATIO = 1e4  # a prior variance this far above the noise is held as columns
 
 
 cdef struct Path:
@@ -42,7 +41,8 @@ cdef struct Model:
     double* least_error  # (p) the least diagonal of H
     double* least_shock  # (m) the least diagonal of R Q R'
     double* peak_design  # (p, ld) the largest square of each entry of Z
-    double* best_signal  # (m) the largest loading on each state, per deviation of a series
+    double* best_signal  # (ld) the largest loading on each state, per deviation of a series
+    double* negligible  # (m) for the smoother: a variance beside which round-off is harmless
 
     # The first state is mean + N(0, cov) + columns' d. The first `finite_columns` entries of d
     # are standard normal, and the rest are diffuse.
@@ -50,6 +50,7 @@ cdef struct Model:
     double* start_cov
     double* start_columns  # (columns, ld)
     idx columns, finite_columns
+    double* seeds  # (columns) the deviation that cov adds to each diffuse one; NULL if none
 
 
 cdef inline double weighted_trace(const double* z, const double* cov, idx m) noexcept nogil:
@@ -99,8 +100,8 @@ cdef class System:
             index_rows(&s.sparse_design, self.arena, by_rows(s.design.data, padded(m)), p, m,
                        entries)
         plan_relabelling(&s.relabelling, self.arena, s)
-        self.find_best_signals()
-        self.set_start(buffer_of(start_mean, m), buffer_of(start_cov, m * m), diffuse_states)
+        set_start(s, self.arena, buffer_of(start_mean, m), buffer_of(start_cov, m * m),
+                  diffuse_states)
 
     cdef Path borrow(self, cnp.ndarray stack, idx size) except *:
         cdef idx periods = len(stack)
@@ -121,6 +122,7 @@ cdef class System:
         cdef Model* s = &self.model
         cdef Transition backward = s.backward
         if backward.transposed == NULL:
+            s.negligible = negligible_variances(s, self.arena)
             build_transition(&backward, self.arena, by_columns(self.transition.data, s.m),
                              s.periods if s.forward.step else 1, s.m)
             s.backward = backward
@@ -171,20 +173,6 @@ cdef class System:
                 s.regular = has_own_variance(s, t, work, &f)
         return 0
 
-    cdef int find_best_signals(self) except -1:
-        cdef Model* s = &self.model
-        cdef idx i, j
-        cdef double variance
-        s.best_signal = self.arena.zeros(s.m)
-        for i in range(s.p):
-            variance = s.least_error[i] + s.least_noise[i]
-            for j in range(s.m if variance > 0 else 0):
-                s.best_signal[j] = max(s.best_signal[j],
-                                       s.peak_design[i * padded(s.m) + j] / variance)
-        for j in range(s.m):
-            s.best_signal[j] = sqrt(s.best_signal[j])
-        return 0
-
     cdef double survey_errors(self, const double* h, Ldl* f) noexcept:
         """Note whether H is diagonal or singular; return its least unexplained share."""
         cdef idx p = self.model.p, i, j
@@ -199,33 +187,52 @@ cdef class System:
         self.model.exact |= share == 0
         return share
 
-    cdef int set_start(self, const double* mean, const double* cov, list diffuse_states) except -1:
-        cdef Model* s = &self.model
-        cdef idx m = s.m, ld = padded(m), j
-        cdef Arena scratch
-        cdef Ldl f
-        s.start_mean = self.arena.zeros(ld)
-        s.start_cov = self.arena.zeros(m * ld)
-        pack(s.start_mean, mean, 1, m)
-        pack(s.start_cov, cov, m, m)
-        cdef bint vague = has_vague_start(s)
-        s.start_columns = self.arena.zeros((vague * m + len(diffuse_states)) * ld)
-        if vague:
-            scratch = Arena()
-            allocate_ldl(&f, scratch, m)
-            factorise_all(&f, cov, m, m)
+
+cdef inline double least_deviation(const Model* s, idx series) noexcept nogil:
+    return sqrt(s.least_error[series] + s.least_noise[series])
+
+
+cdef int spread_scales(double* squares, const Model* s, bint downstream) except -1:
+    """Give each state without a scale one from the nearest states that T links it to."""
+    cdef idx m = s.m, ld = padded(m), count = 0, done = 0, nearer, t, i, j
+    cdef Arena scratch = Arena()
+    cdef idx* queue = scratch.indices(m)
+    cdef double* settled = scratch.zeros(m)
+    cdef double link
+    while True:
+        for j in range(m):
+            if squares[j] > 0 and not settled[j]:
+                settled[j], queue[count] = True, j
+                count += 1
+        if done == count or count == m:
+            return 0
+        for nearer in range(done, count):
+            i = queue[nearer]
             for j in range(m):
-                if f.variance[j] > 0:
-                    write_root_row(&f, j, m, s.start_columns + s.columns * ld)
-                    s.columns += 1
-            clear(s.start_cov, m * ld)
-        s.finite_columns = s.columns
-        for j in diffuse_states:
-            if not 0 <= j < m:
-                raise ValueError(f"there is no state {j}")
-            s.start_columns[s.columns * ld + j] = 1
-            s.columns += 1
-        return 0
+                for t in range(0 if settled[j] else s.periods if s.forward.step else 1):
+                    link = s.forward.transposed[
+                        t * s.forward.step + (i * ld + j if downstream else j * ld + i)]
+                    squares[j] = max(squares[j], link * (link * squares[i]))
+        done = count
+
+
+cdef double* shock_scales(const Model* s, Arena arena) except NULL:
+    """The variance that shocks first give each state; zero if they never reach it."""
+    cdef double* variances = arena.empty(s.m)
+    copy_values(variances, s.least_shock, s.m)
+    spread_scales(variances, s, True)
+    return variances
+
+
+cdef double* negligible_variances(const Model* s, Arena arena) except NULL:
+    """With exact observations a smoothed variance may be a true zero, which needs no repair."""
+    cdef double* variances = shock_scales(s, arena) if s.exact else arena.zeros(s.m)
+    cdef idx j
+    for j in range(s.m if s.exact else 0):
+        variances[j] *= 1e-3
+        if variances[j] == 0 and not s.regular:
+            variances[j] = INFINITY
+    return variances
 
 
 cdef bint has_own_variance(const Model* s, idx t, double* work, Ldl* f) noexcept nogil:
@@ -242,29 +249,3 @@ cdef bint has_own_variance(const Model* s, idx t, double* work, Ldl* f) noexcept
         if not cov[i * p + i] > REGULAR_SHARE * weighted_trace(z + i * ld, noise, m):
             return False
     return factorise_all(f, cov, p, p) > REGULAR_SHARE
-
-
-cdef bint has_vague_start(const Model* s) noexcept nogil:
-    """Whether updating the prior covariance directly would cancel many of its digits."""
-    cdef idx ld = padded(s.m), i, j
-    cdef double prior, noise
-    for j in range(s.m):
-        noise = s.noise.data[j * (ld + 1)]
-        if s.start_cov[j * (ld + 1)] > VAGUE_RATIO * noise and (noise > 0 or is_left_alone(s, j)):
-            return True
-    for i in range(s.p):
-        prior = 0
-        for j in range(s.m):
-            prior += s.peak_design[i * ld + j] * s.start_cov[j * (ld + 1)]
-        if prior > VAGUE_RATIO * (s.least_error[i] + s.least_noise[i]):
-            return True
-    return False
-
-
-cdef bint is_left_alone(const Model* s, idx j) noexcept nogil:
-    """Whether state j just carries itself forward, as a coefficient or a fixed slope does."""
-    cdef idx k
-    for k in range(s.m):
-        if s.forward.transposed[k * padded(s.m) + j] != (k == j):
-            return False
-    return True

@@ -4,6 +4,8 @@ from libc.math cimport fabs
 
 from simd cimport padded
 
+cdef double RIGHT_ANGLE = 1e-14  # radians off a multiple of one
+
 cdef enum:
     GUARD = 8  # doubles: the widest vector
 
@@ -58,6 +60,22 @@ cdef bint is_explosive(const Transition* op, double* x, double* y, idx m) noexce
     return not size <= 100 * earlier < 1e300
 
 
+cdef void straighten_rotations(double* matrix, idx m) noexcept nogil:
+    """In a block [[c, s], [-s, c]], take cos(pi / 2) or sin(pi) for the zero that it stands for.
+
+    As 1e-16 it would be a true link, through which a diffuse state could be identified.
+    """
+    cdef idx ld = padded(m), j
+    cdef double* block
+    for j in range(m - 1):
+        block = matrix + j * (ld + 1)
+        if block[0] == block[ld + 1] and block[1] == -block[ld]:
+            if fabs(block[0]) < RIGHT_ANGLE * fabs(block[1]):
+                block[0] = block[ld + 1] = 0
+            elif fabs(block[1]) < RIGHT_ANGLE * fabs(block[0]):
+                block[1] = block[ld] = 0
+
+
 cdef int build_transition(Transition* op, Arena arena, Factor matrix, idx periods,
                           idx m) except -1:
     cdef idx ld = padded(m), t, i, k
@@ -68,6 +86,7 @@ cdef int build_transition(Transition* op, Arena arena, Factor matrix, idx period
             for i in range(m):
                 op.transposed[(t * m + k) * ld + i] = matrix.data[
                     t * m * m + i * matrix.row_step + k * matrix.column_step]
+        straighten_rotations(op.transposed + t * m * ld, m)
     if periods == 1:
         if m > LARGEST_FIXED:
             op.sparse = build_sparse(arena, op.transposed, m)

@@ -72,6 +72,18 @@ def seasonal(period):
     }
 
 
+def harmonics(*seasons, noise=0.0):
+    """A local linear trend and trigonometric seasonals, each given as (period, harmonics)."""
+    angles = [2 * np.pi * j / period for period, count in seasons for j in range(1, count + 1)]
+    turns = [[[np.cos(x), np.sin(x)], [-np.sin(x), np.cos(x)]] for x in angles]
+    return {
+        "transition": block_diag([[1, 1], [0, 1]], *turns),
+        "design": np.tile([1.0, 0.0], (1, 1 + len(angles))),
+        "state_cov": np.diag([0.05, 1e-4] + [noise] * 2 * len(angles)),
+        "obs_cov": np.eye(1),
+    }
+
+
 def arma(ar, ma):
     """Harvey's companion form, observed without error."""
     m = max(len(ar), len(ma) + 1)

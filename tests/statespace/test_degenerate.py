@@ -1,5 +1,8 @@
 """Zero variances, states that are never identified, and long or empty samples."""
 
+import warnings
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -15,10 +18,11 @@ pytestmark = pytest.mark.kernel
 
 
 @pytest.mark.parametrize("seed", range(150))
-def test_redundant_series_add_nothing_but_must_agree(seed):
+@pytest.mark.parametrize("n", [12, 100])
+def test_redundant_series_add_nothing_but_must_agree(seed, n):
     """More series than shocks: the extra ones are combinations of the others, errors and all."""
     rng = np.random.default_rng(seed)
-    m, n = rng.integers(1, 11), 12
+    m = rng.integers(1, 11)
     p = rng.integers(1, m + 1)
     small, *_ = models.random_model(rng, m, p, shocks=p, obs_rank=seed % 2 * rng.integers(p + 1))
     if seed % 3 == 0:
@@ -59,6 +63,37 @@ def test_a_model_without_any_noise_is_fixed_by_its_first_observations(seed, diff
     assert result.loglike == pytest.approx(expected.loglike, rel=1e-7)
     assert_allclose(result.smoothed_mean, path.states, atol=1e-7)
     assert_allclose(result.smoothed_cov, 0, atol=1e-10)
+
+
+def test_a_foreseen_series_keeps_a_non_invertible_one_from_drifting():
+    """y0 = e + 2 e(-1) alone doubles any round-off each period, and y1 = e is then foreseen."""
+    ss = fk.StateSpace(
+        transition=np.eye(2, k=-1),
+        design=[[1, 2], [1, 0]],
+        state_cov=np.diag([1, 0]),
+        obs_cov=np.zeros((2, 2)),
+        initial=fk.Initial.stationary(),
+    )
+    path = ss.simulate(2000, rng=0)
+    result = ss.smooth(path.observations)
+    shocks = np.r_[path.states[0, 1], path.states[:, 0]]
+    assert result.loglike == pytest.approx(norm.logpdf(shocks).sum() - np.log(2), rel=1e-12)
+    assert_allclose(result.smoothed_mean, path.states, atol=1e-12)
+    assert_allclose(result.state_disturbance[:-1], path.state_disturbance[:-1], atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_more_series_than_shocks_recover_the_simulated_states(seed):
+    rng = np.random.default_rng(seed)
+    m, n = rng.integers(4, 13), 200
+    shocks = rng.integers(2, m)
+    ss, *_ = models.random_model(rng, m, shocks + 2, shocks=shocks, obs_rank=0)
+    ss = ss.replace(initial=[ss.initial, fk.Initial.diffuse(), fk.Initial.stationary()][seed % 3])
+    path = ss.simulate(n, rng=rng)
+    result = ss.smooth(path.observations)
+    assert result.nobs == m + (n - 1) * shocks
+    assert_allclose(result.smoothed_mean, path.states, atol=1e-7)
+    assert_allclose(ss.simulate_smoothed(path.observations, rng=0).states, path.states, atol=1e-6)
 
 
 def test_a_value_that_returns_through_a_lag_is_foreseen():
@@ -158,12 +193,17 @@ def test_covariances_of_integrator_chains_can_start_another_filter(order):
         obs_cov=0,
     )
     y = models.with_gaps(np.random.default_rng(0), np.zeros(60), 0.1)
-    result = ss.smooth(y)
+    loses_digits = (
+        pytest.warns(fk.FastKFWarning, match="few digits") if order > 4 else nullcontext()
+    )
+    with loses_digits:
+        result = ss.smooth(y)
     for cov in (result.filtered_cov, result.smoothed_cov, result.state_disturbance_cov):
         assert (cov == cov.swapaxes(1, 2)).all()
         assert (np.einsum("tii->ti", cov) >= 0).all()
     rest = ss.replace(initial=fk.Initial.known(result.predicted_mean[40], result.predicted_cov[40]))
-    assert rest.loglike(y[40:]) == pytest.approx(result.loglike_obs[40:].sum(), rel=1e-8)
+    with warnings.catch_warnings(action="ignore", category=fk.FastKFWarning):
+        assert rest.loglike(y[40:]) == pytest.approx(result.loglike_obs[40:].sum(), rel=1e-8)
 
 
 @pytest.mark.parametrize(("m", "sparse"), [(3, False), (12, False), (12, True)])

@@ -285,7 +285,7 @@ def coincidental_model(rng, n):
 
 
 @pytest.mark.filterwarnings("ignore:y never identifies")
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", [*range(150), 189, 1548])
 def test_exact_coincidences(seed):
     rng = np.random.default_rng(seed)
     model, mean, cov, diffuse = coincidental_model(rng, 7)

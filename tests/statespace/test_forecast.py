@@ -76,6 +76,7 @@ def test_bad_forecast_requests(steps, options, message):
         pd.period_range("2019-01", periods=24, freq="M")[::3],
         pd.date_range("2020-01-31", periods=8, freq="BME", name="date"),
         pd.DatetimeIndex(pd.date_range("2020-09-01", periods=8, freq="MS").to_list()),
+        pd.Index(pd.date_range("2020-09-01", periods=8, freq="MS").date),
         pd.date_range("2021-03-22", periods=8, freq="D", tz="Europe/Paris"),
         pd.timedelta_range("0s", periods=8, freq="90s"),
     ],
@@ -95,6 +96,14 @@ def test_an_uneven_index_is_not_guessed(index):
     with pytest.raises(fk.InputError, match=r"not evenly spaced.*index="):
         ss.forecast(y, 2).bands()
     assert ss.forecast(y, 2, index=["x", "y"]).bands().index.tolist() == ["x", "y"]
+    with pytest.raises(fk.InputError, match="one label for each of the 2 steps"):
+        ss.forecast(y, 2, index="xy")
+
+
+def test_dates_held_as_objects_must_be_in_order():
+    y = pd.Series([1.0, 2, 3], pd.date_range("2020-01-01", periods=3).date[::-1])
+    with pytest.raises(fk.InputError, match="not in increasing order"):
+        models.local_level().loglike(y)
 
 
 def test_labelled_output():

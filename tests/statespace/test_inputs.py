@@ -135,6 +135,7 @@ def in_period(t, matrix, bad):
         ),
         ({"design": np.ones((8, 2, 3)), "obs_intercept": np.ones((7, 2))}, "design has 8 periods"),
         ({"state_names": ["a", "b", "a"]}, "3 different labels"),
+        ({"state_names": [["a"], "b", "c"]}, "3 different labels"),
     ],
 )
 def test_bad_matrices(changes, message):

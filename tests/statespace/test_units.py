@@ -91,11 +91,7 @@ def exact_least_squares(x, y):
 
 
 def regressors():
-    """Each with the factor by which later rows shrink a standard error.
-
-    The columns of the square root lose about that factor in accuracy; a covariance would lose
-    its square.
-    """
+    """Each with the factor by which its conditioning may magnify round-off."""
     rng = np.random.default_rng(0)
     x, year = rng.normal(size=(60, 4)), np.arange(1960.0, 2020)
 
@@ -105,9 +101,10 @@ def regressors():
     return {
         "scales 24 orders apart": (x * [1e-12, 1, 1e12, 1e4], 1e2),
         "a quadratic in the year": (np.column_stack([year**0, year, year**2]), 1e6),
-        "first rows nearly collinear": (np.vstack([x[0] + 1e-7 * x[:4], x[4:]]), 1e8),
-        "tiny at first": (early(1e-7), 1e8),
+        "first rows nearly collinear": (np.vstack([x[0] + 1e-7 * x[:4], x[4:]]), 1e2),
+        "tiny at first": (early(1e-7), 1e2),
         "round-off in place of zero": (early(1e-16), 1e2),
+        "explosive": (np.column_stack([year**0, np.exp(0.6 * (year - 1960))]), 1e2),
         "zero for 40 periods": (1e9 * early(0), 1e2),
         "repeated first rows": (np.vstack([x[0], 0.3 * x[0], x[1], x[0] - x[1], x[4:]]), 1e2),
     }
@@ -115,10 +112,10 @@ def regressors():
 
 @pytest.mark.parametrize("name", regressors())
 def test_a_regression_in_the_state_is_least_squares(name):
-    x, shrinkage = regressors()[name]
+    x, magnification = regressors()[name]
     (n, k), y = x.shape, np.random.default_rng(1).normal(size=len(x))
     coefficients, cov, log_det, squares = exact_least_squares(x, y)
-    ss, std, tolerance = models.regression(x), np.sqrt(cov.diagonal()), 1e-14 * shrinkage
+    ss, std, tolerance = models.regression(x), np.sqrt(cov.diagonal()), 1e-14 * magnification
     result = ss.smooth(y)
     assert np.abs((result.smoothed_mean - coefficients) / std).max() < tolerance
     assert np.abs((result.smoothed_cov - cov) / np.outer(std, std)).max() < tolerance
