@@ -36,6 +36,7 @@ include "statespace/careful_filter.pxi"
 include "statespace/smoother.pxi"
 include "statespace/repair.pxi"
 include "statespace/column_smoother.pxi"
+include "statespace/gradient.pxi"
 include "statespace/simulate.pxi"
 
 cdef double MISSING = NAN
@@ -57,6 +58,7 @@ cdef class Run:
     cdef Careful careful
     cdef Smoother backward
     cdef Repair repair
+    cdef Gradient totals
     cdef ColumnSmoother column_smoother
     cdef idx record_capacity
     cdef readonly idx unidentified  # diffuse directions left in the state after the data
@@ -105,6 +107,11 @@ cdef class Run:
         """In how many of the first periods Z P Z' may cancel, if it is formed from P."""
         cdef const Careful* k = &self.careful
         return k.split_periods if k.backlog.ever_open or self.system.model.finite_columns else 0
+
+    @property
+    def constrained(self):
+        """Whether the gradient needs a System with `seed_all`."""
+        return self.careful.constrained
 
     @property
     def sums(self):
@@ -289,11 +296,50 @@ cdef class Run:
         while b.t > 0:
             with nogil:
                 mode = flush_subnormals()
-                run_smoother(&self.column_smoother, b, self.careful.split_periods,
-                             max(0, b.t - self.chunk))
+                if b.tape.moments != NULL:
+                    run_gradient(&self.totals, &self.column_smoother, b,
+                                 self.careful.split_periods, max(0, b.t - self.chunk))
+                else:
+                    run_smoother(&self.column_smoother, b, self.careful.split_periods,
+                                 max(0, b.t - self.chunk))
                 restore_subnormals(mode)
             PyErr_CheckSignals()
         return 0
+
+    def gradient(self):
+        """The gradient by name, with "noise" for R Q R' and the whole start taken as known."""
+        cdef const Model* s = &self.system.model
+        cdef Smoother* b = &self.backward
+        cdef Gradient* g = &self.totals
+        cdef idx n = self.n, m = s.m, ld = padded(m), i
+        cdef double varying = s.forward.step + s.noise.step + s.design.step + s.obs_cov.step
+        require_memory(n * ((m + 1.0 + 2 * s.p) * ld + 5 * s.p + 3 * varying), "The gradient",
+                       "Use fewer periods.")
+        self.system.prepare_backward()
+        self.start(n, False, True)
+        self.f.tape.moments = self.arena.empty(n * (m + 1) * ld)
+        self.advance(n)
+        if self.f.status != FINE or self.careful.constrained:
+            return {}
+        allocate_smoother(b, self.arena, &self.f)
+        allocate_gradient(g, self.arena, &self.f)
+        if self.careful.split_periods:
+            allocate_column_smoother(&self.column_smoother, self.arena, &self.careful)
+        self.go_back()
+        for i in range(m):
+            scale(b.result + i * ld, b.score.mean[i], b.score.mean, m)
+            add_scaled(b.result + i * ld, -1, b.score.cov + i * ld, m)
+        cdef Total mean = Total(b.score.mean, 0, 1, m), cov = Total(b.result, 0, m, m)
+        return {
+            "transition": write_total(&g.transition, n, False, False),
+            "noise": write_total(&g.noise, n, False, True),
+            "state_intercept": write_total(&g.state_intercept, n, True, False),
+            "design": write_total(&g.design, n, False, False),
+            "obs_cov": write_total(&g.obs_cov, n, False, True),
+            "obs_intercept": write_total(&g.obs_intercept, n, True, False),
+            "initial_mean": write_total(&mean, n, True, False),
+            "initial_cov": write_total(&cov, n, False, True),
+        }
 
     def smooth_with_errors(self, cnp.ndarray starts not None, cnp.ndarray shocks not None,
                            cnp.ndarray normals not None):

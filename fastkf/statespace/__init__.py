@@ -1,6 +1,7 @@
 """Linear Gaussian state-space models."""
 
 from fastkf.statespace._forecast import Forecast
+from fastkf.statespace._gradient import Gradient
 from fastkf.statespace._initial import Initial
 from fastkf.statespace._model import ConcentratedLikelihood, StateSpace
 from fastkf.statespace._results import FilterResult, SmoothResult
@@ -10,6 +11,7 @@ __all__ = [
     "ConcentratedLikelihood",
     "FilterResult",
     "Forecast",
+    "Gradient",
     "Initial",
     "Simulation",
     "SmoothResult",

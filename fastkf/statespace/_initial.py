@@ -6,10 +6,17 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkf._arrays import Array, as_count, check_covariance, finite_copy, read_only
+from fastkf._arrays import (
+    Array,
+    as_count,
+    check_covariance,
+    finite_copy,
+    read_only,
+    tidy_covariances,
+)
 from fastkf._errors import InputError
 from fastkf.statespace._matrices import Matrices
-from fastkf.statespace._stationary import stationary_moments
+from fastkf.statespace._stationary import solve_stationary
 
 # A prior is often the output of a solver or a filter, where a zero variance comes out as the
 # round-off of the largest one. It is accepted up to this share of that variance.
@@ -98,6 +105,7 @@ class Start(NamedTuple):
     mean: Array
     cov: Array
     diffuse_states: list[int]
+    stationary_states: list[int]
 
 
 def resolve_start(initial: Initial, matrices: Matrices) -> Start:
@@ -110,8 +118,8 @@ def resolve_start(initial: Initial, matrices: Matrices) -> Start:
     stated = sum(block.size or 0 for block in initial._blocks)
     if stated > m or (stated < m and all(block.size for block in initial._blocks)):
         raise InputError(f"initial describes {stated} states, but transition has {m}.")
-    start = Start(np.zeros(m), np.zeros((m, m)), [])
     stationary: list[int] = []
+    start = Start(np.zeros(m), np.zeros((m, m)), [], stationary)
     first = 0
     for kind, size, mean, cov in initial._blocks:
         stop = first + (size or m - stated)
@@ -139,8 +147,9 @@ def _fill_stationary(start: Start, states: np.ndarray, matrices: Matrices) -> No
                 f"{column}] makes it depend on state {column}, which is not. Start both the same "
                 "way, or use Initial.known."
             )
-    start.mean[states], start.cov[square] = stationary_moments(
+    start.mean[states], cov = solve_stationary(
         matrices.transition[0][square],
         matrices.state_intercept[0][states],
         matrices.noise[0][square],
     )
+    start.cov[square] = tidy_covariances(cov) if min(cov.diagonal().tolist()) < 0 else cov

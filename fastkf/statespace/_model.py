@@ -13,6 +13,7 @@ from fastkf._errors import InputError, NumericalError
 from fastkf._kernels.kalman import Run, System
 from fastkf.statespace import _labels, _simulation
 from fastkf.statespace._forecast import Forecast, build_forecast
+from fastkf.statespace._gradient import Gradient, build_gradient
 from fastkf.statespace._initial import Initial, Start, resolve_start
 from fastkf.statespace._matrices import AXES, Matrices, build_matrices, extend_matrices
 from fastkf.statespace._report import report
@@ -43,7 +44,7 @@ class _Matrix:
         raise AttributeError(f"A StateSpace cannot change. Use replace({self.name}=...).")
 
 
-def _compile(matrices: Matrices, start: Start) -> System:
+def _compile(matrices: Matrices, start: Start, seed_all: bool = False) -> System:
     return System(
         matrices.transition,
         matrices.design,
@@ -51,7 +52,10 @@ def _compile(matrices: Matrices, start: Start) -> System:
         matrices.obs_cov,
         matrices.state_intercept,
         matrices.obs_intercept,
-        *start,
+        start.mean,
+        start.cov,
+        start.diffuse_states,
+        seed_all,
     )
 
 
@@ -220,6 +224,23 @@ class StateSpace:
         misfit = (count - diffuse_count) * (math.log(scale) + 1)
         loglike = -0.5 * (count * math.log(2 * math.pi) + log_det + misfit)
         return ConcentratedLikelihood(loglike, scale)
+
+    def gradient(self, y: ArrayLike) -> Gradient:
+        """The log-likelihood and its exact gradient, from one pass forward and one back."""
+        sample = read_sample(y, self._matrices)
+        run = Run(self._system, sample.values)
+        arrays = run.gradient()
+        if run.constrained:
+            run = Run(_compile(self._matrices, self._start, seed_all=True), sample.values)
+            arrays = run.gradient()
+        if not run.untroubled:
+            report(run, sample)
+        if run.constrained:
+            raise NumericalError(
+                "The gradient is lost in round-off, since y fixes part of the start exactly. Give "
+                "the series some noise in obs_cov."
+            )
+        return build_gradient(self._matrices, self._start, run.loglike, arrays)
 
     def filter(self, y: ArrayLike) -> FilterResult:
         """Predict and update the state through y."""

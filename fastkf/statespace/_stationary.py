@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastkf._arrays import Array, tidy_covariances
+from fastkf._arrays import Array
 from fastkf._errors import NumericalError
 from fastkf._kernels import kalman
 
@@ -11,8 +11,8 @@ from fastkf._kernels import kalman
 _SAFE_CANCELLATION = 1e3
 
 
-def stationary_moments(transition: Array, intercept: Array, noise: Array) -> tuple[Array, Array]:
-    """The solutions of a = c + T a and P = T P T' + Q."""
+def solve_stationary(transition: Array, intercept: Array, noise: Array) -> tuple[Array, Array]:
+    """The solutions of a = c + T a and P = T P T' + Q, for any symmetric Q."""
     moments = kalman.stationary_moments(transition, intercept, noise)
     if moments is not None and moments[2] < _SAFE_CANCELLATION:
         return moments[:2]
@@ -22,7 +22,7 @@ def stationary_moments(transition: Array, intercept: Array, noise: Array) -> tup
 
     units = matrix_balance(transition, permute=False)[1].diagonal()
     if moments is not None:
-        deviations = np.sqrt(moments[1].diagonal())
+        deviations = np.sqrt(abs(moments[1].diagonal()))
         units = np.where((deviations > 0) & np.isfinite(deviations), deviations, units)
     triangle, basis = schur(transition * units / units[:, None])[:2]
     into, back = basis.T / units, units[:, None] * basis
@@ -38,4 +38,5 @@ def stationary_moments(transition: Array, intercept: Array, noise: Array) -> tup
             f"{abs(root):.10g}). Use Initial.diffuse() for the states that are not stationary; "
             "Initial.blocks combines starts."
         )
-    return back @ moments[0], tidy_covariances(back @ moments[1] @ back.T)
+    half = 0.5 * back @ moments[1] @ back.T
+    return back @ moments[0], half + half.T

@@ -171,5 +171,8 @@ def stationary_moments(cnp.ndarray transition not None, cnp.ndarray intercept no
         return None
     cdef dict outputs = {}
     copy_values(new_output(outputs, "mean", m), mean, m)
-    write_covariance(new_output(outputs, "cov", m, m), cov, m, False)
+    cdef double* out = new_output(outputs, "cov", m, m)
+    cdef idx i
+    for i in range(m):
+        copy_values(out + i * m, cov + i * ld, m)
     return outputs["mean"], outputs["cov"], cancellation

@@ -286,18 +286,18 @@ cdef inline void subtract_symmetric(double* out, const double* x, const double* 
         mirror(out, m)
 
 
-cdef inline void square_product(double* out, const double* base, double sign, const double* a,
+cdef inline void square_product(double* out, const double* base, double sign, Factor a,
                                 const double* b, idx m, bint fixed, bint lower) noexcept nogil:
-    """out = base + sign A' B, for square A and B."""
+    """product() for square A and B."""
     cdef idx ld = padded(m), vectors = ld // LANES, i
     cdef idx height = 4 if vectors <= 3 else 2
     if not fixed:
-        any_product(out, base, sign, by_columns(a, ld), b, m, m, m, lower)
+        any_product(out, base, sign, a, b, m, m, m, lower)
         return
     for i in range(m // height):
         tile(height, vectors, out + i * height * ld, shifted(base, i * height * ld), sign,
-             by_columns(a + i * height, ld), b, m, ld, NULL)
+             from_row(a, i * height), b, m, ld, NULL)
     i = m - m % height
     if i < m:
-        tile(m % height, vectors, out + i * ld, shifted(base, i * ld), sign,
-             by_columns(a + i, ld), b, m, ld, NULL)
+        tile(m % height, vectors, out + i * ld, shifted(base, i * ld), sign, from_row(a, i), b, m,
+             ld, NULL)

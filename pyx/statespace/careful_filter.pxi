@@ -16,6 +16,7 @@ cdef struct Careful:
     Backlog backlog
     double tolerance  # for cancellation in the finite columns
     double* signal  # (ld) the model's best_signal, raised by any sharper observation
+    bint constrained  # an entry without any error was spent on the columns
     idx last_period  # of the data
     idx earliest_fold
     idx late_period  # from which a state without shocks may leave the columns
@@ -53,7 +54,7 @@ cdef int allocate_careful(Careful* k, Arena arena, const Filter* f, idx n,
         allocate_columns(&k.columns, arena, s, writing, f.tape.kept)
         allocate_backlog(&k.backlog, arena, &k.columns)
         # The smoother subtracts from the variances of that period down to those of the last.
-        k.late_period = max(m, n // 16) if f.tape.kept else m
+        k.late_period = max(m, n // 16) if f.tape.kept and writing else m
         k.signal = arena.empty(ld)
         copy(k.signal, s.best_signal, m)
         k.packed = arena.empty(s.columns * ld)
@@ -162,6 +163,7 @@ cdef void careful_update(Careful* k, Filter* f, Sums* sums, Entry* entries, idx 
     if k.split:
         load_columns(k, f, entry.z, i, gain, deviation)
         deviation = update_columns(k, f, sums, entry, &counts_error)
+        k.constrained |= deviation != 0 and entry.precision == 0
     if deviation == 0:  # the entry adds nothing, but it must have the value foreseen for it
         if not k.bounded:
             fail(f, 0, entry.series)
@@ -312,6 +314,8 @@ cdef void careful_period(Careful* k, Filter* f) noexcept nogil:
     merge_sums(&f.sums, &sums)
     if k.split and f.tape.kept:
         write_record(k, f)
+    elif f.tape.moments != NULL:
+        keep_moments(f, f.t, m)
     careful_predict(k, f)
     f.t += 1
 

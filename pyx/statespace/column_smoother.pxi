@@ -53,7 +53,7 @@ cdef int allocate_column_smoother(ColumnSmoother* w, Arena arena, const Careful*
     return allocate_ldl(&w.factor, arena, count)
 
 
-cdef void unfold(ColumnSmoother* w, const Smoother* b) noexcept nogil:
+cdef void unfold(ColumnSmoother* w, const Smoother* b, bint with_cov) noexcept nogil:
     """Start from the r and N of the period in which A A' joined P."""
     cdef const Columns* c = &w.forward.columns
     cdef idx m = c.m, ld = padded(m), ldc = padded(c.count), i, j
@@ -62,7 +62,7 @@ cdef void unfold(ColumnSmoother* w, const Smoother* b) noexcept nogil:
         w.coefficients[j] = dot(column(c, j), b.score.mean, m)
         if w.error != NULL:
             w.coefficients[j] += w.error[j]
-    if b.cov == NULL:
+    if not with_cov:
         return
     product(w.cross, NULL, 1, by_rows(c.data, c.stride), b.score.cov, c.finite, m, m)
     for i in range(c.finite):
@@ -75,6 +75,31 @@ cdef void unfold(ColumnSmoother* w, const Smoother* b) noexcept nogil:
         w.unknown[i * ldc + c.finite + i] = 1
 
 
+cdef void shift_coefficients(ColumnSmoother* w, const double* columns, idx m) noexcept nogil:
+    """Put mean + A E d in w.shift, and restate E d in the coordinates of the period's start."""
+    cdef idx width = padded(m) + w.tail
+    product(w.shift, columns + w.count * width, 1, by_rows(w.coefficients, 0), columns, 1, w.count,
+            width)
+    copy(w.coefficients, w.shift + padded(m), w.tail)
+
+
+cdef void spread_columns(ColumnSmoother* w, const double* columns, idx m) noexcept nogil:
+    cdef idx ld = padded(m), width = ld + w.tail, j
+    product(w.spread, NULL, 1, by_rows(w.root, padded(w.count)), columns, w.count, w.count, width)
+    for j in range(w.count):
+        copy(w.state_part + j * ld, columns + j * width, m)
+        copy(w.state_spread + j * ld, w.spread + j * width, m)
+
+
+cdef void step_cross(ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
+    """W = T'W"""
+    cdef idx m = b.model.m, j
+    for j in range(w.count):
+        copy(b.score.spare_mean, w.cross + j * padded(m), m)
+        advance_mean(&b.model.backward, t, w.cross + j * padded(m), NULL, b.score.spare_mean, m,
+                     False)
+
+
 cdef void write_split_cov(ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
     """V = P - P N P - P W A' - A W' P + A S'S A', after the transition from period t."""
     cdef const Model* s = b.model
@@ -82,9 +107,7 @@ cdef void write_split_cov(ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
     if b.lag_cov != NULL:
         product(w.lag_cross, NULL, 1, by_columns(w.cross, ld), w.state_part, m, count, m)
     step_cov(&s.backward, t, &b.score, s.zeros, m, False)
-    for j in range(count):
-        copy(b.score.spare_mean, w.cross + j * ld, m)
-        advance_mean(&s.backward, t, w.cross + j * ld, NULL, b.score.spare_mean, m, False)
+    step_cross(w, b, t)
     subtract_information(b, m, False)
     product(w.rows, NULL, -1, by_rows(w.cross, ld), b.packed, count, m, m)
     product(b.result, b.result, 1, by_columns(w.rows, ld), w.state_part, m, count, m, True)
@@ -151,37 +174,42 @@ cdef void return_to_start(ColumnSmoother* w, const double* columns, idx m) noexc
         copy(w.unknown + j * ldc, w.shift, count)
 
 
+cdef void retract_split_scores(const ColumnSmoother* w, Smoother* b, const Entry* entries,
+                               const double* gains, idx count) noexcept nogil:
+    cdef idx m = b.model.m, i
+    for i in range(count - 1, -1, -1):
+        retract_score(b.score.mean, entries + i, w.coefficients[padded(w.count) + i],
+                      gains + i * padded(m), m, False)
+
+
+cdef void retract_split_entries(ColumnSmoother* w, Smoother* b, const Entry* entries,
+                                const double* gains, idx count,
+                                const double* columns) noexcept nogil:
+    cdef idx ld = padded(b.model.m), i
+    for i in range(count - 1, -1, -1):
+        retract_split_entry(w, b, entries + i, gains + i * ld, columns, ld + padded(w.count) + i)
+    return_to_start(w, columns, b.model.m)
+
+
 cdef void smooth_split_period(ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
-    cdef const Model* s = b.model
-    cdef idx m = s.m, ld = padded(m), width = ld + w.tail, errors = padded(w.count), i
-    cdef idx count = b.tape.counts[t]
-    cdef const double* record = w.forward.records + t * w.forward.record_size
-    cdef const double* columns = record + m * ld
-    cdef const double* shift = columns + w.count * width
-    b.unread -= count
-    cdef const Entry* entries = b.tape.entries + b.unread
-    cdef const double* gains = b.tape.gains + b.unread * ld
+    cdef idx m = b.model.m
+    cdef const double* cov = w.forward.records + t * w.forward.record_size
+    cdef const double* columns = cov + m * padded(m)
+    cdef const Entry* entries
+    cdef const double* gains
+    cdef idx count = unread_period(b, t, &entries, &gains, m)
     if b.scores != NULL:
         write_step(b, t)
-    step_mean(&s.backward, t, &b.score, NULL, m, False)
-    product(w.shift, shift, 1, by_rows(w.coefficients, 0), columns, 1, w.count, width)
-    times_row(b.row, w.shift, b.score.mean, record, m, False)
+    step_mean(&b.model.backward, t, &b.score, NULL, m, False)
+    shift_coefficients(w, columns, m)
+    times_row(b.row, w.shift, b.score.mean, cov, m, False)
     copy_values(b.mean + t * m, b.row, m)
-    copy(w.coefficients, w.shift + ld, w.tail)
-    for i in range(count - 1, -1, -1):
-        retract_score(b.score.mean, entries + i, w.coefficients[errors + i], gains + i * ld, m,
-                      False)
-    if b.cov == NULL:
-        return
-    copy(b.packed, record, m * ld)
-    product(w.spread, NULL, 1, by_rows(w.root, errors), columns, w.count, w.count, width)
-    for i in range(w.count):
-        copy(w.state_part + i * ld, columns + i * width, m)
-        copy(w.state_spread + i * ld, w.spread + i * width, m)
-    write_split_cov(w, b, t)
-    for i in range(count - 1, -1, -1):
-        retract_split_entry(w, b, entries + i, gains + i * ld, columns, ld + errors + i)
-    return_to_start(w, columns, m)
+    retract_split_scores(w, b, entries, gains, count)
+    if b.cov != NULL:
+        copy(b.packed, cov, m * padded(m))
+        spread_columns(w, columns, m)
+        write_split_cov(w, b, t)
+        retract_split_entries(w, b, entries, gains, count, columns)
 
 
 cdef void run_smoother(ColumnSmoother* w, Smoother* b, idx split_periods, idx stop) noexcept nogil:
@@ -190,6 +218,6 @@ cdef void run_smoother(ColumnSmoother* w, Smoother* b, idx split_periods, idx st
         run_fast_smoother(b, max(stop, split_periods))
     while b.t > stop:
         if b.t == split_periods:
-            unfold(w, b)
+            unfold(w, b, b.cov != NULL)
         b.t -= 1
         smooth_split_period(w, b, b.t)

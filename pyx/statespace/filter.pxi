@@ -42,6 +42,7 @@ cdef struct Tape:
     double* gains  # (entries, ld)
     double* design  # (entries, ld) decorrelated loadings; NULL if not needed
     int* counts  # (n) entries per period
+    double* moments  # (n, m + 1, ld) the filtered mean and covariance, for the gradient; or NULL
 
 
 cdef struct Outputs:
@@ -139,6 +140,12 @@ cdef inline idx begin_period(Filter* f, idx t, Entry** entries, double** gains,
         tape.counts[t] = <int>count
         tape.used += count
     return count
+
+
+cdef inline void keep_moments(Filter* f, idx t, idx m) noexcept nogil:
+    cdef double* moments = f.tape.moments + t * (m + 1) * padded(m)
+    copy(moments, f.state.mean, m)
+    copy(moments + padded(m), f.state.cov, m * padded(m))
 
 
 cdef void fail(Filter* f, double variance, idx series) noexcept nogil:
@@ -282,7 +289,7 @@ cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept
     cdef idx t = f.t, count, row
     cdef Entry* entries
     cdef double* gains
-    cdef bint watching, may_settle = s.constant and out.loglike == NULL
+    cdef bint watching, may_settle = s.constant and out.loglike == NULL and not f.tape.kept
     while t < stop:
         if not fixed and may_settle and s.relabelling.heir != NULL:
             t = run_relabelled(f, t, stop)
@@ -309,6 +316,8 @@ cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept
             write_covariance(out.filtered_cov + row * m * m, f.state.cov, m, fixed)
         if out.loglike != NULL:
             out.loglike[row] = close_period(&f.sums, &sums)
+        if f.tape.moments != NULL:
+            keep_moments(f, t, m)
         step_mean(&s.forward, t, &f.state, at(s.state_intercept, t), m, fixed)
         step_cov(&s.forward, t, &f.state, at(s.noise, t), m, fixed)
         t += 1

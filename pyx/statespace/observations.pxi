@@ -98,9 +98,9 @@ cdef void refresh_pattern(Pattern* pattern, const Reader* reader, const Model* s
         decorrelate_design(pattern, at(s.design, t), s.m)
 
 
-cdef idx observe_correlated(Reader* reader, const Model* s, idx t, Entry* entries,
-                            double* kept_design) noexcept nogil:
-    cdef idx ld = padded(s.m), count = 0, i, series
+cdef inline Pattern* find_pattern(Reader* reader, const Model* s, idx t) noexcept nogil:
+    """That of the series observed in period t; NULL if there are none."""
+    cdef idx count = 0, series
     cdef uint64_t key = 0
     cdef double value
     for series in range(s.p):
@@ -109,11 +109,20 @@ cdef idx observe_correlated(Reader* reader, const Model* s, idx t, Entry* entrie
         count += value == value
         key = (key << 1 | key >> (KEY_BITS - 1)) ^ (value != value)
     if count == 0:
-        return 0
+        return NULL
     cdef Pattern* pattern = reader.patterns + (key % 29 & reader.pattern_mask)
     if (pattern.count != count or pattern.key != key or s.p > KEY_BITS or s.obs_cov.step
             or s.design.step):
         refresh_pattern(pattern, reader, s, t, count, key)
+    return pattern
+
+
+cdef idx observe_correlated(Reader* reader, const Model* s, idx t, Entry* entries,
+                            double* kept_design) noexcept nogil:
+    cdef Pattern* pattern = find_pattern(reader, s, t)
+    if pattern == NULL:
+        return 0
+    cdef idx ld = padded(s.m), count = pattern.count, i, series
     cdef const double* design = pattern.design
     reader.current = pattern
     for i in range(count):

@@ -83,6 +83,25 @@ cdef inline void retract_information(Smoother* b, const Entry* entries, const do
     subtract_symmetric(information, design, block, size, m, fixed)
 
 
+cdef inline void retract_blocks(Smoother* b, const Entry* entries, const double* gains, idx count,
+                                idx m, bint fixed) noexcept nogil:
+    cdef idx size
+    while count > 0:
+        size = 1 if fixed else min(count, <idx>BLOCK)
+        count -= size
+        retract_information(b, entries + count, gains + count * padded(m), size, m, fixed)
+
+
+cdef inline idx unread_period(Smoother* b, idx t, const Entry** entries, const double** gains,
+                              idx m) noexcept nogil:
+    """Wind the tape back to period t's entries, and return their number."""
+    cdef idx count = b.tape.counts[t]
+    b.unread -= count
+    entries[0] = b.tape.entries + b.unread
+    gains[0] = b.tape.gains + b.unread * padded(m)
+    return count
+
+
 cdef void write_step(Smoother* b, idx t) noexcept nogil:
     """Write r and N for the step after period t."""
     cdef idx m = b.model.m
@@ -108,8 +127,9 @@ cdef void write_lag_cov(Smoother* b, idx t, const double* cross) noexcept nogil:
 
 cdef inline void subtract_information(Smoother* b, idx m, bint fixed) noexcept nogil:
     """The lower tiles of b.result = P - P N P."""
-    square_product(b.score.work, NULL, 1, b.score.cov, b.packed, m, fixed, False)
-    square_product(b.result, b.packed, -1, b.packed, b.score.work, m, fixed, True)
+    cdef idx ld = padded(m)
+    square_product(b.score.work, NULL, 1, by_columns(b.score.cov, ld), b.packed, m, fixed, False)
+    square_product(b.result, b.packed, -1, by_columns(b.packed, ld), b.score.work, m, fixed, True)
 
 
 cdef inline void write_mean(Smoother* b, idx t, const double* shift, idx m) noexcept nogil:
@@ -120,7 +140,7 @@ cdef inline void write_mean(Smoother* b, idx t, const double* shift, idx m) noex
 
 cdef inline void smooth_periods(Smoother* b, idx stop, idx m, bint fixed) noexcept nogil:
     cdef const Model* s = b.model
-    cdef idx ld = padded(m), t, count, size, i
+    cdef idx ld = padded(m), t, count, i
     cdef const Entry* entries
     cdef const double* gains
     for t in range(b.t - 1, stop - 1, -1):
@@ -134,10 +154,7 @@ cdef inline void smooth_periods(Smoother* b, idx stop, idx m, bint fixed) noexce
         step_mean(&s.backward, t, &b.score, NULL, m, fixed)
         times_row(b.row, NULL, b.score.mean, b.packed, m, fixed)
         write_mean(b, t, b.row, m)
-        count = b.tape.counts[t]
-        b.unread -= count
-        entries = b.tape.entries + b.unread
-        gains = b.tape.gains + b.unread * ld
+        count = unread_period(b, t, &entries, &gains, m)
         for i in range(count - 1, -1, -1):
             retract_score(b.score.mean, entries + i, entries[i].value, gains + i * ld, m, fixed)
         if b.cov == NULL:
@@ -149,10 +166,7 @@ cdef inline void smooth_periods(Smoother* b, idx stop, idx m, bint fixed) noexce
             write_lag_cov(b, t, NULL)
         if has_shrunk(b, t, SUSPECT, m):
             repair(b, t)
-        while count > 0:
-            size = 1 if fixed else min(count, <idx>BLOCK)
-            count -= size
-            retract_information(b, entries + count, gains + count * ld, size, m, fixed)
+        retract_blocks(b, entries, gains, count, m, fixed)
     b.t = stop
 
 

@@ -8,7 +8,7 @@ cdef double VAGUE_RATIO = 1e4  # a prior variance this far above the noise is he
 
 
 cdef int set_start(Model* s, Arena arena, const double* mean, const double* cov,
-                   list diffuse_states) except -1:
+                   list diffuse_states, bint seed_all) except -1:
     cdef idx m = s.m, ld = padded(m), j
     cdef Ldl f
     s.start_mean = arena.zeros(ld)
@@ -35,7 +35,7 @@ cdef int set_start(Model* s, Arena arena, const double* mean, const double* cov,
     if s.columns:
         find_best_signals(s, arena)
         if has_faint_errors(s):
-            seed_start(s, arena)
+            seed_start(s, arena, seed_all)
     return 0
 
 
@@ -87,16 +87,23 @@ cdef bint has_faint_errors(const Model* s) noexcept nogil:
     return s.exact
 
 
-cdef int seed_start(Model* s, Arena arena) except -1:
+cdef int seed_start(Model* s, Arena arena, bint seed_all) except -1:
     """Move about one shock's variance from each column into the covariance.
 
     A filter that knew the start exactly would recover every shock by inverting the model, and
     if that is not invertible its round-off would explode. From any variance at all it is stable.
+    With `seed_all`, states without shocks get one too, so that no entry ties the columns exactly.
     """
     cdef idx m = s.m, ld = padded(m), i, j
-    cdef const double* scales = shock_scales(s, arena)
+    cdef double* scales = shock_scales(s, arena)
     cdef double* root
-    cdef double share
+    cdef double share, signal
+    for j in range(m if seed_all else 0):
+        signal = s.best_signal[j] * s.best_signal[j]
+        for i in range(s.p if signal == 0 else 0):
+            signal = max(signal, s.peak_design[i * ld + j])
+        if scales[j] == 0:
+            scales[j] = 1 / signal if signal > 0 else 1.0
     s.seeds = arena.zeros(s.columns)
     for j in range(s.columns):
         root = s.start_columns + j * ld

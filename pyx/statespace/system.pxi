@@ -75,7 +75,7 @@ cdef class System:
                   cnp.ndarray noise not None, cnp.ndarray obs_cov not None,
                   cnp.ndarray state_intercept not None, cnp.ndarray obs_intercept not None,
                   cnp.ndarray start_mean not None, cnp.ndarray start_cov not None,
-                  list diffuse_states not None):
+                  list diffuse_states not None, bint seed_all=False):
         cdef Model* s = &self.model
         cdef idx m = len(start_mean), p = len(obs_intercept[0])
         if m < 1 or p < 1:
@@ -101,7 +101,7 @@ cdef class System:
                        entries)
         plan_relabelling(&s.relabelling, self.arena, s)
         set_start(s, self.arena, buffer_of(start_mean, m), buffer_of(start_cov, m * m),
-                  diffuse_states)
+                  diffuse_states, seed_all)
 
     cdef Path borrow(self, cnp.ndarray stack, idx size) except *:
         cdef idx periods = len(stack)

@@ -133,8 +133,8 @@ cdef inline void step_cov(const Transition* op, idx t, Moments* x, const double*
         sparse_sandwich(op.sparse, x, base, m)
         x.cov, x.spare_cov = x.spare_cov, x.cov
     else:
-        square_product(x.work, NULL, 1, x.cov, transposed, m, fixed, False)
-        square_product(x.cov, base, 1, transposed, x.work, m, fixed, True)
+        square_product(x.work, NULL, 1, by_columns(x.cov, padded(m)), transposed, m, fixed, False)
+        square_product(x.cov, base, 1, by_columns(transposed, padded(m)), x.work, m, fixed, True)
     if m > 1 and (not whole or t & op.symmetry_mask == 0):
         if fixed:
             mirror_tiles(x.cov, m)

@@ -1,0 +1,97 @@
+"""The gradient of the log-likelihood with respect to a model's own arguments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastkf._arrays import Array, read_only
+from fastkf.statespace._initial import Start
+from fastkf.statespace._matrices import Matrices
+from fastkf.statespace._stationary import solve_stationary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gradient:
+    """The log-likelihood, and its derivative with respect to each entry of each matrix.
+
+    A small change of the model changes `loglike` by the sum of gradient times change over all
+    entries. Changes of a covariance are symmetric, and so are their gradients.
+
+    Attributes
+    ----------
+    loglike : float
+    transition, design, selection, state_cov, obs_cov, state_intercept, obs_intercept : ndarray
+        Each shaped like the model's attribute. They include their effect on a stationary start.
+    initial_mean, initial_cov : ndarray, (m,) and (m, m)
+        For the states with a known start, and zero for the others.
+    """
+
+    loglike: float
+    transition: Array
+    design: Array
+    selection: Array
+    state_cov: Array
+    obs_cov: Array
+    state_intercept: Array
+    obs_intercept: Array
+    initial_mean: Array
+    initial_cov: Array
+
+    def __repr__(self) -> str:
+        return f"<Gradient: loglike {self.loglike:.10g}>"
+
+
+def build_gradient(
+    matrices: Matrices, start: Start, loglike: float, arrays: dict[str, Array]
+) -> Gradient:
+    if matrices.periods == 1:  # the kernel takes a stack of one matrix for a constant
+        for name in arrays.keys() & matrices.varying:
+            arrays[name] = arrays[name][None]
+    if start.stationary_states:
+        _add_stationary_start(matrices, start, arrays)
+    if start.stationary_states or start.diffuse_states:
+        known = np.ones(len(start.mean))
+        known[start.stationary_states + start.diffuse_states] = 0
+        arrays["initial_mean"] = read_only(arrays["initial_mean"] * known)
+        arrays["initial_cov"] = read_only(arrays["initial_cov"] * known * known[:, None])
+
+    # R Q R' gives Q the gradient R' G R, and R the gradient 2 G R Q.
+    selection, state_cov = matrices.as_given("selection"), matrices.as_given("state_cov")
+    moved = arrays.pop("noise") @ selection
+    half = selection.swapaxes(-1, -2) @ moved
+    half *= 0.5
+    return Gradient(
+        loglike,
+        selection=_shaped_like(moved @ (state_cov + state_cov), selection),
+        state_cov=_shaped_like(half + half.swapaxes(-1, -2), state_cov),
+        **arrays,
+    )
+
+
+def _shaped_like(gradient: Array, matrix: Array) -> Array:
+    total = gradient.sum(axis=0) if gradient.ndim > matrix.ndim else gradient
+    return read_only(total).reshape(matrix.shape)
+
+
+def _add_stationary_start(matrices: Matrices, start: Start, arrays: dict[str, Array]) -> None:
+    """Pass the start's gradient back through a = c + T a and P = T P T' + Q."""
+    whole = len(start.stationary_states) == len(start.mean)
+    states = slice(None) if whole else np.array(start.stationary_states)
+    square = (states, states) if isinstance(states, slice) else (states[:, None], states)
+    transition = matrices.transition[0][square]
+    of_mean, of_cov = solve_stationary(
+        np.ascontiguousarray(transition.T),
+        arrays["initial_mean"][states],
+        arrays["initial_cov"][square],
+    )
+    of_transition = (
+        of_mean[:, None] * start.mean[states] + 2 * of_cov @ transition @ start.cov[square]
+    )
+    for name, place, term in [
+        ("transition", square, of_transition),
+        ("noise", square, of_cov),
+        ("state_intercept", states, of_mean),
+    ]:
+        total = arrays[name].copy()
+        (total[0] if total.ndim > term.ndim else total)[place] += term
+        arrays[name] = read_only(total)
