@@ -78,13 +78,20 @@ class Objective:
         every_column = np.tile(np.eye(z + len(rates)), (self.design.strata, 1, 1))
         products, _, _ = self.products(moments, every_column)
         columns = np.array([[*range(z), z + j] for j in range(len(rates))])
-        grams = loadings.T @ products[columns[:, :, None], columns[:, None, :]] @ loadings
-        # Sweep out the regressors in all trials at once. `at` reports any that is collinear.
-        floors = _DEPENDENT * np.abs(grams.diagonal(0, 1, 2))
-        for j in range(1, loadings.shape[1]):
-            pivot = np.where(grams[:, j, j] > floors[:, j], grams[:, j, j], np.inf)
-            grams -= (grams[:, :, j] / pivot[:, None])[:, :, None] * grams[:, None, j]
-        return np.asarray(grams[:, 0, 0])
+        return _least_squares(
+            loadings.T @ products[columns[:, :, None], columns[:, None]] @ loadings
+        )
+
+    def scan_angles(self, rates: Floats, angles: Floats) -> Floats:
+        """With τ by year, the value at each pooled rate and angle, as (rates, angles)."""
+        values = []
+        for rate in rates:
+            trial = np.full((1, len(self.design.stratum)), rate)
+            moments = self.design.trial_moments(trial, self.each, coupled=True)
+            # Without the derivatives of log J, which are the last two columns.
+            tried = (self.terms.loadings(np.array([rate, angle]))[:, :-2] for angle in angles)
+            values.append(_least_squares(np.array([self.products(moments, x)[0] for x in tried])))
+        return np.array(values)
 
     def at(self, x: Floats, near: Point | None = None, *, rough: bool = False) -> Point:
         """The problem at x. A tiny or `rough` step from `near` needs no pass over the rows."""
@@ -107,7 +114,8 @@ class Objective:
         jacobian[:, :, :p] = loadings[:, :, 1:]
         jacobian[:, z + 1, p : p + n_rates] = slope
         if terms.has_rho:
-            jacobian[:, :, -1] = terms.per_rho[:, :, 1:] @ linear
+            per_angle = terms.per_rho[:, :, 1:] / (2 * np.cos(x[-1]) ** 2)
+            jacobian[:, :, -1] = per_angle @ linear
         stacked = np.concatenate([residual[:, :, None], jacobian], axis=2)
         gram, plain, raw = self.products(moments, stacked)
         idle = dependent(gram[1:, 1:], raw[1:], plain.diagonal()[1:])[p:]
@@ -121,7 +129,8 @@ class Objective:
         hessian[own, own] -= second @ slope
         hessian[:p, own] -= (loadings[:, z, 1:].T * first) @ member
         if terms.has_rho:
-            hessian[:p, -1] -= np.tensordot(against, terms.per_rho[:, :, 1:])
+            hessian[:p, -1] -= np.tensordot(against, per_angle)
+            hessian[-1, -1] -= 2 * np.tan(x[-1]) * gram[0, -1]
             hessian[own, -1] -= (jacobian[:, z, -1] * first) @ member
             hessian[-1, own] = hessian[own, -1]
         mixed = hessian[:p, p:]
@@ -196,6 +205,15 @@ class Objective:
                 f"The {kind} are collinear: in the {self.design.nobs:,} rows used, "
                 f"{culprit.source} {cause}.{rows}"
             )
+
+
+def _least_squares(grams: Floats) -> Floats:
+    """Each trial's sum of squares, from the products of its target and regressors, in place."""
+    floors = _DEPENDENT * np.abs(grams.diagonal(0, 1, 2))
+    for j in range(1, grams.shape[1]):  # a collinear regressor is skipped; `at` reports it
+        pivot = np.where(grams[:, j, j] > floors[:, j], grams[:, j, j], np.inf)
+        grams -= (grams[:, :, j] / pivot[:, None])[:, :, None] * grams[:, None, j]
+    return np.asarray(grams[:, 0, 0])
 
 
 def dependent(gram: Floats, raw: Floats, own: Floats) -> Mask:

@@ -21,6 +21,8 @@ _STEP_IN_STANDARD_ERRORS = 1e-6
 _SMALL_SAMPLE = 25_000
 _FINE_SPACING, _COARSE_SPACING = 0.2, 0.85
 _SCAN_CORE = 0.15
+_SCAN_ANGLES = 12
+_MOST_STARTS = 4
 
 
 @dataclass(frozen=True)
@@ -44,28 +46,30 @@ def search(design: Design, spec: Specification, bounds: tuple[float, float], eac
             f"Too few rows: the model has at least {needed} parameters and effects and needs two "
             f"plants, but the sample has {design.nobs} rows of {design.n_plants} plant(s)."
         )
-    low, high = design.equipment.to_rate(np.array(bounds)[:, None])
-    ends = np.arcsinh(np.append(low, high) / _SCAN_CORE)
+    lowest, highest = limits = design.equipment.to_rate(np.array(bounds))
+    ends = np.arcsinh(limits / _SCAN_CORE)
     spacing = _FINE_SPACING if design.nobs < _SMALL_SAMPLE else _COARSE_SPACING
     places = np.linspace(ends[0], ends[1], int(np.clip(np.ceil(np.ptp(ends) / spacing) + 1, 5, 60)))
 
     def rates(places: Floats) -> Floats:
         """The stock changes fastest near γ = 0, so the scan is densest there."""
         inside = _SCAN_CORE * np.sinh(places)
-        return np.where(places <= ends[0], low[0], np.where(places >= ends[1], high[0], inside))
+        return np.where(places <= ends[0], lowest, np.where(places >= ends[1], highest, inside))
 
-    starts = map(rates, _valleys(places, pooled.scan(rates(places))))
+    if pooled.terms.tau_by is None:
+        starts = [rates(place) for place in _valleys(places, pooled.scan(rates(places)))]
+    else:
+        starts = _starts_with_tau_by_year(pooled, rates(places))
+    low, high = limits[:, None]
+    if pooled.terms.has_rho:
+        low, high = np.append(low, -np.inf), np.append(high, np.inf)
     best = min((descend(pooled, x, low, high) for x in starts), key=lambda s: s.point.value)
-    if spec.equation.gamma_by is None and spec.equation.tau_by is None:
+    if spec.equation.gamma_by is None:
         return best
 
     objective = Objective(design, Terms(design, spec), each)
     n_rates = objective.terms.n_rates
-    x, low, high = (np.repeat(own, n_rates) for own in (best.point.x, low, high))
-    if objective.terms.has_rho:
-        b = dict(zip(pooled.terms.names, best.point.linear, strict=True))
-        rho = b["equipment"] / (b["equipment"] + b["structures"])
-        x, low, high = np.append(x, rho), np.append(low, -np.inf), np.append(high, np.inf)
+    x, low, high = (np.r_[np.repeat(v[0], n_rates), v[1:]] for v in (best.point.x, low, high))
     best = descend(objective, x, low, high)
 
     # One group's sum of squares can have a second valley, which a local search would miss.
@@ -86,13 +90,26 @@ def _valleys(grid: Floats, values: Floats) -> list[Floats]:
     walls = np.concatenate([[np.inf], values, [np.inf]])
     lowest = np.flatnonzero((values < walls[:-2]) & (values <= walls[2:]))
     starts = []
-    for j in lowest[np.argsort(values[lowest])][:4]:
+    for j in lowest[np.argsort(values[lowest])][:_MOST_STARTS]:
         before, here, after = walls[j : j + 3]
         shift = 0.0
         if 0 < j < len(grid) - 1:
             shift = (before - after) / (2 * ((before - here) + (after - here)))
         starts.append(grid[j : j + 1] + shift * (grid[1] - grid[0]))
     return starts
+
+
+def _starts_with_tau_by_year(objective: Objective, rates: Floats) -> list[Floats]:
+    """The lowest point of each of the deepest valleys of a scan over the rate and the angle."""
+    has_rho = objective.terms.has_rho
+    count = _SCAN_ANGLES if has_rho else 1
+    angles = np.pi * ((np.arange(count) + 0.5) / count - 0.5)
+    values = objective.scan_angles(rates, angles)
+    walls = np.pad(values, ((1, 1), (0, 0)), constant_values=np.inf)
+    around = walls[:-2], walls[2:], np.roll(values, 1, axis=1), np.roll(values, -1, axis=1)
+    lowest = values <= np.min(around, axis=0)
+    deepest = np.argwhere(lowest)[np.argsort(values[lowest])][:_MOST_STARTS]
+    return [np.array([rates[i], angles[j]])[: 1 + has_rho] for i, j in deepest]
 
 
 def descend(objective: Objective, start: Floats, low: Floats, high: Floats) -> Solution:

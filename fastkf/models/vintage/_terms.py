@@ -8,7 +8,8 @@ or, when τ varies by year, with k = ρ z + (1 - ρ) s and ρ = α / (α + η),
 
     β l + θ m + (α + η) k + b_e[t] (e - k) + controls.
 
-The search moves only the rates of embodied change and ρ; the rest is solved for.
+The search moves only the rates of embodied change and an angle φ, with ρ = (1 + tan φ) / 2; the
+rest is solved for. The sum of squares is smooth through ρ = ±∞, so a search in ρ could run away.
 """
 
 from dataclasses import dataclass
@@ -37,7 +38,7 @@ class Regressor:
 class Terms:
     """The target, the regressors and the instruments of one form of the equation.
 
-    `pooled` gives the form with one γ and one τ, from which a richer search starts.
+    `pooled` gives the form with one γ, from which a richer search starts.
     """
 
     def __init__(self, design: Design, spec: Specification, *, pooled: bool = False) -> None:
@@ -49,7 +50,7 @@ class Terms:
         self.gamma_group, self.gamma_labels = design.groups(self.gamma_by)
         self.gamma_names = family("gamma", self.gamma_labels)
         self.n_rates = len(self.gamma_labels)
-        self.tau_by = None if pooled else equation.tau_by
+        self.tau_by = equation.tau_by
         self.has_rho = self.tau_by is not None and "structures" in self._base
 
         target, inputs = self._inputs(spec)
@@ -82,7 +83,7 @@ class Terms:
 
     def loadings(self, x: Floats) -> Floats:
         """The target and the regressors at a point of the search."""
-        return self._constant + x[-1] * self.per_rho if self.has_rho else self._constant
+        return self._constant + _rho(x[-1]) * self.per_rho if self.has_rho else self._constant
 
     def rates_by_cell(self, x: Floats) -> Floats:
         return x[self.gamma_group[self._design.stratum]]
@@ -97,7 +98,7 @@ class Terms:
         elasticities = {symbol: b[role] for symbol, role in capital.items() if role in b}
         if self.tau_by:
             total = b["capital"]
-            rho = x[-1] if self.has_rho else 1
+            rho = _rho(x[-1]) if self.has_rho else 1
             params["alpha"] = total * rho
             params |= {"eta": total * (1 - rho)} if self.has_rho else {}
             energy = [name for name in self.names[: self.n_inputs] if name.startswith("energy[")]
@@ -164,6 +165,10 @@ class Terms:
         loadings = np.zeros((self._design.strata, self.z + 3))
         loadings[:, self._base[column] if isinstance(column, str) else column] = 1
         return loadings
+
+
+def _rho(angle: Any) -> Any:
+    return (1 + np.tan(angle)) / 2
 
 
 def industries_with_trend(design: Design) -> Indices:
