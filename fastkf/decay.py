@@ -15,7 +15,7 @@ import pandas as pd
 
 from fastkf._errors import InputError
 from fastkf._memory import require_memory
-from fastkf.estimation._arguments import one_of, real_number, whole_number
+from fastkf.estimation._arguments import as_list, calendar_year, one_of, real_number, whole_number
 from fastkf.plot._charts import draw_line
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class Schedule(ABC):
         ages = np.arange(whole_number("max_age", max_age, 0, _OLDEST) + 1)
         if vintage is None and self._varies_by & {"year", "vintage"}:
             raise InputError("This schedule varies over time, so give the vintage.")
-        years = ages + (0 if vintage is None else whole_number("vintage", vintage, -1e6, 1e6))
+        years = ages + (0 if vintage is None else calendar_year("vintage", vintage))
         industries = None if industry is None else pd.Index([industry] * len(ages))
         shares = self._checked(industries, years, ages, ages)
         values = np.broadcast_to(shares, (len(ages), len(ages))).diagonal().copy()
@@ -120,6 +120,8 @@ class _Lookup:
         codes = []
         for key in self.keys:
             code, level = pd.factorize(series.index.get_level_values(key))
+            if isinstance(level, pd.CategoricalIndex):
+                level = level.astype(level.categories.dtype)
             whole = level.dtype.kind in "iuf" and bool(np.all(level.to_numpy() % 1 == 0))
             if code.min() < 0 or not (whole or key == "industry"):
                 raise InputError(f"In the table of {value}s, some {key} is missing or not whole.")
@@ -151,7 +153,8 @@ class _Lookup:
     def _as_series(source: Any, value: str, keys: Sequence[str], default: str) -> pd.Series:
         expected = f"a long DataFrame with the column {value!r} and any of {', '.join(keys)}"
         if isinstance(source, pd.DataFrame):
-            frame = source.reset_index() if any(source.index.names) else source
+            levels = [name for name in source.index.names if name and name not in source.columns]
+            frame = source.reset_index(levels) if levels else source
             frame = frame.rename(columns=lambda name: str(name).strip().casefold())
             present = [key for key in keys if key in frame.columns]
             if value not in frame.columns or not present or frame.columns.has_duplicates:
@@ -160,10 +163,13 @@ class _Lookup:
         series = pd.Series(source, dtype=object)
         names = [str(name).casefold() for name in series.index.names]
         if len(set(names) & set(keys)) < len(names):
-            if any(name in keys and name != key for name, key in zip(names, keys, strict=False)):
-                raise InputError(f"Cannot tell what the index levels {names} are; give {expected}.")
-            if len(names) not in (1, len(keys)):
-                raise InputError(f"Name the index levels from {', '.join(keys)}.")
+            # Row numbers would pass for industry codes, so only a mapping or ages go unnamed.
+            unnamed = set(names) == {"none"} and (isinstance(source, Mapping) or default == "age")
+            if not unnamed or len(names) not in (1, len(keys)):
+                raise InputError(
+                    f"Cannot tell what the {value}s vary by. Name each index level, from "
+                    f"{', '.join(keys)}, with rename_axis; or give {expected}."
+                )
             names = [default] if len(names) == 1 else list(keys)
         return series.rename_axis(names)
 
@@ -241,7 +247,9 @@ class _Buckets(Schedule):
 
     def __repr__(self) -> str:
         outflows = " ".join(f"{rate:g}" for rate in self.outflows)
-        return f"cascading buckets with outflows {outflows}"
+        transfers = " ".join(f"{rate:g}" for rate in self.transfers) or "none"
+        start = f", initial {self.initial:g}" * (self.initial != 1)
+        return f"buckets, outflows {outflows}, transfers {transfers}{start}"
 
     def _shares(self, industry: pd.Index | None, year: _Years, ages: _Years) -> _Floats:
         kept = 1 - np.array(self.outflows)
@@ -289,8 +297,8 @@ def geometric(
     Parameters
     ----------
     rate : float, mapping, Series or DataFrame
-        One rate; rates by industry; a Series by industry and year, or with an index named
-        ``"year"``; or a long DataFrame with ``rate`` and ``industry``, ``year`` or both.
+        One rate; a mapping by industry, or by (industry, year); a Series whose index is named
+        ``industry``, ``year`` or both; or a long DataFrame with those columns and ``rate``.
     fraction : float
         The part of the rate that is physical decay. Published rates include obsolescence.
     applies_to : {"year", "vintage"}
@@ -325,10 +333,9 @@ def hyperbolic(life: float, *, curvature: float = 0.5, spread: float = 0.25) -> 
     spread : float
         The standard deviation of L over its mean, from 0 to 0.5.
     """
-    if real_number("life", life) <= 0:
-        raise InputError(f"life must be positive; got {life!r}.")
+    life = real_number("life", life, 1 / _OLDEST, _OLDEST)
     curvature = real_number("curvature", curvature, high=1)
-    return _Hyperbolic(float(life), curvature, real_number("spread", spread, 0, 0.5))
+    return _Hyperbolic(life, curvature, real_number("spread", spread, 0, 0.5))
 
 
 def buckets(
@@ -351,7 +358,8 @@ def buckets(
     initial : float
         The share that is productive at age 0.
     """
-    if np.ndim(outflows) != 1 or np.ndim(transfers) != 1 or len(transfers) != len(outflows) - 1:
+    outflows, transfers = as_list(outflows), as_list(transfers)
+    if len(transfers) != len(outflows) - 1:
         raise InputError("Give a sequence of outflows, and a sequence of one transfer fewer.")
     leaving = tuple(real_number("Each outflow", rate, 0, 1) for rate in outflows)
     passed = tuple(

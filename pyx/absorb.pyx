@@ -158,12 +158,14 @@ def center_and_multiply(fixed, moving, weights, bounds, stratum, Py_ssize_t stra
     return means_array, products_array
 
 
-def add_scores(fixed, moving, weights, bounds, stratum, loadings, levels, clusters, scores):
+def add_scores(
+    fixed, moving, weights, bounds, stratum, loadings, levels, clusters, scores, bint squares
+):
     """Form the residual and p regressors, and add their weighted products to the clusters' scores.
 
     Each of the 1 + p is `levels[cell] + columns @ loadings[stratum]`, with loadings as
     (strata, f + m, 1 + p). `clusters` is (rows,) and `scores` is (clusters, p). Returns the
-    residuals of these cells.
+    residuals of these cells. With `squares`, each regressor multiplies itself instead.
     """
     cdef Py_ssize_t strata = len(loadings), n_clusters = len(scores), p = scores.shape[1]
     cdef Columns c = read_columns(fixed, moving, bounds, stratum, strata)
@@ -203,10 +205,15 @@ def add_scores(fixed, moving, weights, bounds, stratum, loadings, levels, cluste
                 if row + i + AHEAD < c.rows:
                     prefetch(score + cluster[row + i + AHEAD] * p)
                     prefetch(score + cluster[row + i + AHEAD] * p + p)
-                value = residuals[local + i] * w[row + i] if w else residuals[local + i]
+                value = w[row + i] if w else 1
                 y = score + cluster[row + i] * p
-                for j in range(p):
-                    y[j] += value * regressors[j * stride + i]
+                if squares:
+                    for j in range(p):
+                        y[j] += value * regressors[j * stride + i] * regressors[j * stride + i]
+                else:
+                    value *= residuals[local + i]
+                    for j in range(p):
+                        y[j] += value * regressors[j * stride + i]
     return residuals_array
 
 

@@ -16,6 +16,8 @@ cnp.import_array()
 
 cdef extern from "Python.h":
     bint PyUnicode_CheckExact(PyObject* value)
+    bint Py_UNICODE_ISSPACE(Py_UCS4 letter)
+    Py_UCS4 PyUnicode_READ_CHAR(PyObject* text, Py_ssize_t position)
     bint PyUnicode_IS_COMPACT(PyObject* text)
     int PyUnicode_KIND(PyObject* text)
     Py_ssize_t PyUnicode_GET_LENGTH(PyObject* text)
@@ -69,6 +71,15 @@ cdef inline bint same_text(PyObject* a, PyObject* b) noexcept:
     )
 
 
+cdef inline bint is_tidy(PyObject* text) noexcept:
+    """Neither empty nor padded with spaces."""
+    cdef Py_ssize_t size = PyUnicode_GET_LENGTH(text)
+    if size == 0:
+        return False
+    cdef Py_UCS4 first = PyUnicode_READ_CHAR(text, 0), last = PyUnicode_READ_CHAR(text, size - 1)
+    return not (Py_UNICODE_ISSPACE(first) or Py_UNICODE_ISSPACE(last))
+
+
 cdef Key* rehash(Key* table, size_t size, size_t new_size) except NULL:
     cdef Key* grown = <Key*>calloc(new_size, sizeof(Key))
     cdef size_t old, slot
@@ -87,7 +98,7 @@ cdef Key* rehash(Key* table, size_t size, size_t new_size) except NULL:
 cdef Py_ssize_t number_all(
     PyObject** texts, Py_ssize_t n, Py_ssize_t* codes, Py_ssize_t* first
 ) except -2:
-    """The count of distinct strings, or -1 if an entry is not a plain str."""
+    """The count of distinct strings, or -1 if an entry is not a plain, tidy str."""
     cdef size_t size = 4096, slot
     cdef Key* table = rehash(NULL, 0, size)
     cdef Key[BATCH] keys
@@ -135,6 +146,8 @@ cdef Py_ssize_t number_all(
                         ):
                             break
                     elif not found.number:
+                        if not is_tidy(text):
+                            return -1
                         first[count] = waiting[j]
                         count += 1
                         found[0] = Key(keys[j].head, keys[j].tail, count)
@@ -152,7 +165,8 @@ cdef Py_ssize_t number_all(
 def number_strings(values):
     """Number the strings of an object array in order of appearance.
 
-    Returns each row's number and the count of numbers, or None if any entry is not a str.
+    Returns each row's number and the count of numbers, or None if any entry is not a str, or is
+    empty or padded with spaces.
     """
     cdef Py_ssize_t n = len(values), count
     if n > INT32_MAX:

@@ -27,6 +27,7 @@ def add_scores(
     levels: _Floats,
     clusters: _Indices,
     scores: _Floats,
+    squares: bool,
 ) -> _Floats: ...
 def sweep_effects(
     means: _Floats,

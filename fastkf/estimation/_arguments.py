@@ -1,6 +1,6 @@
-"""Checks of scalar arguments, with errors that name the argument."""
+"""Checks of simple arguments, with errors that name the argument."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from math import inf, isfinite
 from numbers import Integral, Real
 from typing import Any
@@ -9,11 +9,20 @@ import numpy as np
 
 from fastkf._errors import InputError
 
+LARGEST_YEAR = 10**6
+
 
 def whole_number(name: str, value: Any, low: float = -inf, high: float = inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise InputError(f"{name} must be a whole number{_range(low, high)}; got {value!r}.")
     return int(value)
+
+
+def calendar_year(name: str, value: Any) -> int:
+    """A whole number, or a float such as 1990.0, which is how many tables hold their years."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    return whole_number(name, value, -LARGEST_YEAR, LARGEST_YEAR)
 
 
 def real_number(name: str, value: Any, low: float = -inf, high: float = inf) -> float:
@@ -40,6 +49,13 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
+def as_list(items: Any) -> list[Any]:
+    """One item or several, as a list."""
+    if isinstance(items, np.ndarray) and items.ndim == 0:
+        return [items.item()]
+    return list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
+
+
 def generator(rng: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)
@@ -54,4 +70,4 @@ def _range(low: float, high: float) -> str:
         return "" if low == -inf else f" of at least {low:g}"
     if low == -inf:
         return f" of at most {high:g}"
-    return f" from {low:g} to {high:g}"
+    return f" from {low:.12g} to {high:.12g}"

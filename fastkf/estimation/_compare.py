@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from fastkf._errors import InputError
-from fastkf.estimation._arguments import whole_number
+from fastkf.estimation._arguments import as_list, whole_number
 from fastkf.estimation._report import Grid, Summarised, Summary, number, report
-from fastkf.estimation._results import Results, as_names, in_family
+from fastkf.estimation._results import Results, in_family
 from fastkf.plot._charts import draw_intervals
 
 if TYPE_CHECKING:
@@ -102,7 +102,7 @@ def compare(
     if isinstance(given, Mapping):
         pairs = [(str(label), fit) for label, fit in given.items()]
     else:
-        pairs = [(f"({j})", fit) for j, fit in enumerate(as_names(given), start=1)]
+        pairs = [(f"({j})", fit) for j, fit in enumerate(as_list(given), start=1)]
     if not pairs:
         raise InputError("compare needs at least one fitted model.")
     for label, fit in pairs:
@@ -117,9 +117,11 @@ def compare(
     terms = list(dict.fromkeys(term for _, fit in pairs for term in fit.params.index))
     if params is not None:
         chosen = []
-        for name in as_names(params):
+        for name in as_list(params):
             if not (family := [term for term in terms if in_family(term, name)]):
                 raise InputError(f"No fit has a parameter named {name!r}.")
             chosen += family
         terms = list(dict.fromkeys(chosen))
+    if not terms:
+        raise InputError("compare needs at least one parameter to show.")
     return Comparison(dict(pairs), terms, whole_number("digits", digits, 2, 12))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from fastkf._errors import FastKFWarning, InputError
-from fastkf.estimation._arguments import confidence_level, real_number, whole_number
+from fastkf.estimation._arguments import as_list, confidence_level, real_number, whole_number
 from fastkf.estimation._hypothesis import HypothesisTest, quadratic_test
 from fastkf.estimation._report import Grid, Summarised, Summary, number, report
 from fastkf.plot._charts import draw_intervals
@@ -71,6 +72,12 @@ class Results(Summarised):
                 f"cov must be {len(labels)} by {len(labels)} with no negative variance; "
                 f"got shape {self._cov.shape}."
             )
+        errors = np.sqrt(np.nan_to_num(np.diag(self._cov)))
+        scale = np.outer(errors, errors)
+        if np.isinf(self._cov).any() or np.any(np.abs(self._cov - self._cov.T) > 1e-6 * scale):
+            raise InputError("cov must be symmetric, with no infinite entry.")
+        if not isinstance(statistics, Mapping | None):
+            raise InputError(f"statistics must map labels to values; got {statistics!r}.")
         self._nobs = whole_number("nobs", nobs, 0)
         self._converged = bool(converged)
         self._title = str(title)
@@ -78,7 +85,7 @@ class Results(Summarised):
             str(label): value.item() if isinstance(value, np.generic) else value
             for label, value in (statistics or {}).items()
         }
-        self._notes = (notes,) if isinstance(notes, str) else tuple(notes)
+        self._notes = tuple(map(str, as_list(notes)))
         self._df_resid = None if df_resid is None else real_number("df_resid", df_resid, 1)
 
     @property
@@ -164,7 +171,9 @@ class Results(Summarised):
         sums = list(weights) if isinstance(weights, list | tuple) else [weights]
         if not sums or not all(isinstance(terms, Mapping) and terms for terms in sums):
             raise InputError("weights must map parameter names to numbers, such as {'gamma': 1}.")
-        targets = list(value) if isinstance(value, Iterable) else [value] * len(sums)
+        if isinstance(value, Mapping | Set):
+            raise InputError("value must be a number, or one per restriction in their order.")
+        targets = [value] * len(sums) if isinstance(value, Real) else as_list(value)
         if len(targets) != len(sums):
             raise InputError(f"There are {len(sums)} restrictions but {len(targets)} values.")
         targets = [real_number("value", target) for target in targets]
@@ -253,15 +262,12 @@ class Results(Summarised):
 
     def _select(self, names: str | Sequence[str]) -> list[int]:
         positions: list[int] = []
-        for name in as_names(names):
+        for name in as_list(names):
             family = [j for j, own in enumerate(self._names) if in_family(own, name)]
             positions += family or [self._position(name)]
+        if not positions:
+            raise InputError("Name at least one parameter.")
         return list(dict.fromkeys(positions))
-
-
-def as_names(names: Any) -> list[Any]:
-    """One name or several, as a list."""
-    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
 def in_family(name: str, family: Any) -> bool:

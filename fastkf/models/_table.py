@@ -1,6 +1,7 @@
 """Read the columns of a user's DataFrame, with errors that name the column and the rows."""
 
 from collections.abc import Hashable, Iterable
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from fastkf._errors import InputError
 from fastkf._kernels.panel import number_strings
+from fastkf.estimation._arguments import LARGEST_YEAR
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
@@ -16,7 +18,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _ROWS_SHOWN = 5
-_LARGEST_YEAR = 10**6
+_DATES = ("date", "datetime", "datetime64", "period")
 
 
 class Table:
@@ -67,18 +69,29 @@ class Table:
             self._columns[name] = column if _COPY_ON_WRITE else column.copy()
         return self._columns[name]
 
-    def numbers(self, name: Hashable) -> Floats:
+    def numbers(self, name: Hashable, if_text: str = "Mark a missing value with NaN.") -> Floats:
         """A column as floats, with NaN where it is missing. Do not write to it."""
         column = self.column(name)
         kind = column.dtype.kind
         if kind in "cmMV":
             raise InputError(f"Column {name!r} must hold real numbers, but is {column.dtype}.")
         if kind not in "fiub":
-            column = self._parse(name, column.astype(object))
+            parsed = np.fromiter(map(_as_number, column.astype(object)), float, len(column))
+            text = np.isnan(parsed) & column.notna().to_numpy()
+            self.refuse(text, name, "holds text, not a number,", if_text)
+            column = pd.Series(parsed)
         plain = isinstance(column.dtype, np.dtype)
         values = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
         self.refuse(np.isinf(values), name, "is infinite")
         return values
+
+    def regressor(self, name: Hashable) -> Floats:
+        """As `numbers`, for a column whose user may expect categories to become indicators."""
+        remedy = "For categories, make indicators with pandas.get_dummies(..., drop_first=True)."
+        dtype = self.column(name).dtype
+        if isinstance(dtype, pd.CategoricalDtype) and not set(dtype.categories) <= {0, 1}:
+            raise InputError(f"Column {name!r} is categorical, but must hold numbers. {remedy}")
+        return self.numbers(name, remedy)
 
     def years(self, name: Hashable) -> Indices:
         """A column of whole numbers, dates or periods, as calendar years."""
@@ -89,24 +102,30 @@ class Table:
             fractional = self.optional_years(name)
             self.refuse(np.isnan(fractional), name, "is missing")
             values = fractional.astype(np.intp)
-        if max(-int(values.min()), int(values.max())) > _LARGEST_YEAR:
-            self.refuse(np.abs(values.astype(float)) > _LARGEST_YEAR, name, "is not a year")
+        if max(-int(values.min()), int(values.max())) > LARGEST_YEAR:
+            self.refuse(np.abs(values.astype(float)) > LARGEST_YEAR, name, "is not a year")
         return np.require(values, requirements=["C", "A"])
 
     def optional_years(self, name: Hashable) -> Floats:
         """As `years`, with NaN where the year is missing."""
         column = self.column(name)
-        if column.dtype == object and pd.api.types.infer_dtype(column) in ("date", "datetime"):
-            return np.array([np.nan if pd.isna(day) else day.year for day in column], dtype=float)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(object)
+        if column.dtype == object and pd.api.types.infer_dtype(column) in _DATES:
+            days = (pd.Timestamp(x) if isinstance(x, np.datetime64) else x for x in column)
+            return np.array([np.nan if pd.isna(day) else day.year for day in days], dtype=float)
         if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
             return np.where(column.isna(), np.nan, column.dt.year.to_numpy(float, na_value=np.nan))
-        values = self.numbers(name)
-        wrong = (np.abs(values - np.round(values)) > 0) | (np.abs(values) > _LARGEST_YEAR)
+        values = self.numbers(name, "Convert dates with pandas.to_datetime.")
+        wrong = (np.abs(values - np.round(values)) > 0) | (np.abs(values) > LARGEST_YEAR)
         self.refuse(wrong, name, "is not a whole year")
         return values
 
     def codes(self, name: Hashable) -> tuple[Indices, int]:
-        """A number for each row's label (-1 where missing), in no set order, and their count."""
+        """A number for each row's label, in no set order, and their count.
+
+        A label that is missing or blank gets -1.
+        """
         column = self.column(name)
         if column.dtype == object or getattr(column.dtype, "storage", None) == "python":
             if (numbered := number_strings(np.asarray(column.array))) is not None:
@@ -120,9 +139,15 @@ class Table:
                 return numbers[values], int(numbers[-1]) + 1
         try:
             codes, labels = pd.factorize(column)
-        except TypeError as error:
-            raise InputError(f"Column {name!r} must hold labels, but has an {error}.") from error
-        return codes.astype(np.intp, copy=False), len(labels)
+        except (TypeError, NotImplementedError) as error:
+            raise InputError(f"Column {name!r} must hold labels: {error}.") from error
+        codes = codes.astype(np.intp, copy=False)
+        if isinstance(labels, pd.CategoricalIndex):
+            labels = labels.astype(labels.categories.dtype)
+        if not _may_be_untidy(labels):
+            return codes, len(labels)
+        kept = self._refuse_twins(name, codes, labels.tolist())
+        return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[codes], int(kept.sum())
 
     def labels(self, name: Hashable) -> tuple[Indices, list[Any]]:
         """The column's `codes`, and the label of each."""
@@ -150,19 +175,21 @@ class Table:
         count = "1 row" if len(rows) == 1 else f"{len(rows):,} rows"
         return f"{count}, at index {', '.join(shown)}{', ...' * (len(rows) > _ROWS_SHOWN)}"
 
-    def _parse(self, name: Hashable, column: pd.Series) -> pd.Series:
-        def parse(value: Any) -> float:
-            if isinstance(value, complex | bytes) or (isinstance(value, str) and "_" in value):
-                return np.nan
-            try:
-                return float(value)
-            except (TypeError, ValueError, OverflowError):
-                return np.nan
-
-        parsed = np.fromiter(map(parse, column), float, len(column))
-        wrong = np.isnan(parsed) & column.notna().to_numpy()
-        self.refuse(wrong, name, "holds text, not a number,", "Mark a missing value with NaN.")
-        return pd.Series(parsed)
+    def _refuse_twins(self, name: Hashable, codes: Indices, labels: list[Any]) -> Mask:
+        """Refuse labels like 7, "7" and "7 ", which would split one unit. Mark those not blank."""
+        keys = [label.strip() if isinstance(label, str) else label for label in labels]
+        if numbers := {key for key in keys if isinstance(key, Real)}:
+            keys = [
+                x if (x := _as_number(key)) in numbers and isinstance(key, str) else key
+                for key in keys
+            ]
+        kept = np.array([not (isinstance(key, str) and key == "") for key in keys], bool)
+        first: dict[Any, int] = {}
+        for j in np.flatnonzero(kept).tolist():
+            if (twin := first.setdefault(keys[j], j)) != j:
+                fault = f"writes {plain_repr(labels[twin])} also as {plain_repr(labels[j])}"
+                self.refuse(codes == j, name, fault, "Write each label in one way.")
+        return kept
 
     def _matches(self, name: Hashable) -> list[int]:
         found = [j for j, own in enumerate(self._names) if own == name]
@@ -170,6 +197,32 @@ class Table:
             folded = [str(own).strip().casefold() for own in self._names]
             found = [j for j, own in enumerate(folded) if own == name.strip().casefold()]
         return [j for j in found if j < self._n_columns] or found
+
+
+def _as_number(value: Any) -> float:
+    if isinstance(value, complex | bytes) or (isinstance(value, str) and "_" in value):
+        return np.nan
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
+
+
+def _may_be_untidy(labels: Any) -> bool:
+    """Whether some label may be blank, padded, or the text of another."""
+    if labels.dtype.kind not in "OU":
+        return False
+    if labels.dtype == object or not pd.api.types.is_string_dtype(labels.dtype):
+        return True
+    return bool(((labels.str.strip() != labels) | (labels == "")).any())
+
+
+def sort_order(labels: list[Any]) -> list[int]:
+    """The positions that put labels in order, even if they are of mixed types."""
+    try:
+        return sorted(range(len(labels)), key=labels.__getitem__)
+    except TypeError:
+        return sorted(range(len(labels)), key=lambda j: repr(labels[j]))
 
 
 def plain_repr(value: Any) -> str:

@@ -34,6 +34,14 @@ def test_rates_by_year(rates):
     np.testing.assert_allclose(by_vintage.profile(2, **which), [1, 0.9, 0.81])
 
 
+@pytest.mark.parametrize(
+    "change", [lambda t: t.astype("category"), lambda t: t.set_index("year", drop=False)]
+)
+def test_a_table_of_rates_in_another_form(change):
+    rates = change(pd.DataFrame({"year": [1, 2], "rate": [0.5, 0.25]}))
+    assert decay.geometric(rates).profile(2, vintage=0.0).tolist() == [1, 0.5, 0.375]
+
+
 def test_buckets_give_wilsons_profile():
     expected = [0.989, 0.978, 0.948, 0.903, 0.847, 0.783]
     np.testing.assert_allclose(decay.buckets(initial=0.989).profile(5), expected, atol=5e-4)
@@ -90,7 +98,12 @@ def test_a_table_by_industry_vintage_and_age():
         (lambda: decay.geometric(RATES).profile(2, industry="a"), "give the vintage"),
         (lambda: decay.geometric(RATES).profile(2, vintage=2000), "no industry is given"),
         (lambda: decay.geometric(RATES).profile(3, industry="a", vintage=2000), "age 3"),
-        (lambda: decay.hyperbolic(0), "life must be positive"),
+        (lambda: decay.hyperbolic(0), "life must be a finite number from"),
+        (lambda: decay.hyperbolic(1e308), "life must be a finite number from"),
+        (lambda: decay.geometric(RATES["rate"]), "Cannot tell what the rates vary by"),
+        (lambda: decay.geometric(RATES["rate"].rename_axis("plant")), "Cannot tell"),
+        (lambda: decay.table(RATES["rate"].rename_axis("year")), "Cannot tell"),
+        (lambda: decay.buckets([[1], [1, 2]], [1]), "Each outflow"),
         (lambda: decay.hyperbolic(10, curvature=1.1), "curvature"),
         (lambda: decay.buckets([0.1, 0.2], [0.15]), "transfer from bucket 1"),
         (lambda: decay.buckets([0.1]), "one transfer fewer"),

@@ -109,7 +109,8 @@ class Design:
         present = np.zeros(panel.n_plants, bool)
         present[plant] = True
         self.cluster: Indices = gather(np.cumsum(present) - 1, plant)
-        self.n_plants = int(np.count_nonzero(present))
+        self.plants = np.flatnonzero(present)  # the panel's number of each cluster
+        self.n_plants = len(self.plants)
 
         splits = {equation.gamma_by, equation.tau_by, "industry" if trends else None}
         industry, _ = self.cells.groups("industry" if "industry" in splits else None)
@@ -126,6 +127,24 @@ class Design:
         self._means = np.zeros((len(self.stratum), len(self.columns)))
         weights = None if equation.weights is None else selection.values[equation.weights]
         self._center(None if weights is None else weights / weights.max())
+        columns = (share for share in spec.shares.values() if isinstance(share, str))
+        self.unabsorbed_shares = [c for c in columns if not self._absorbs(selection.values[c])]
+
+    def _absorbs(self, share: Floats) -> bool:
+        """Whether the effects explain a column of shares."""
+        first = share[self.cells.bounds[:-1]]
+        within = share - np.repeat(first, self.cells.sizes)
+        between = self.effects.remove(first[:, None].copy())
+        return bool(max(np.abs(within).max(), np.abs(between).max()) < 1e-9)
+
+    @property
+    def nested_effects(self) -> int:
+        """The count of industry effects and trends if each industry is one plant's, or else 0."""
+        if self.effects.n_groups < self.n_plants:
+            return 0
+        group = np.repeat(self.cells.groups("industry")[0], self.cells.sizes)
+        shared = (np.diff(group) == 0) & (np.diff(self.cluster) != 0)
+        return 0 if shared.any() else self.effects.group_rank
 
     def groups(self, by: str | None) -> tuple[Indices, list[object]]:
         """Each stratum's industry or year, and their labels."""
@@ -194,8 +213,13 @@ class Design:
             self._fixed, moving, self.weights, piece.bounds, stratum, self.strata, coupled
         )
 
-    def scores(self, moments: Moments, rates: Floats, loadings: Floats) -> tuple[Floats, Floats]:
-        """Given the residual and p regressors, the residuals and the (plants, p) score sums."""
+    def scores(
+        self, moments: Moments, rates: Floats, loadings: Floats, *, squares: bool = False
+    ) -> tuple[Floats, Floats]:
+        """Given the residual and p regressors, the residuals and the (plants, p) score sums.
+
+        With `squares`, the sums are of the regressors' squares.
+        """
         loadings = np.ascontiguousarray(loadings)
         # The fixed columns are centred and the moving ones are not, hence the moving means here.
         uncentred = loadings.copy()
@@ -207,6 +231,6 @@ class Design:
             moving, stratum = self.equipment.columns(piece, rates), self.stratum[piece.cells]
             columns = self._fixed, moving, self.weights, piece.bounds, stratum
             residuals[piece.rows] = add_scores(
-                *columns, loadings, levels[piece.cells], self.cluster, scores
+                *columns, loadings, levels[piece.cells], self.cluster, scores, squares
             )
         return residuals, scores

@@ -12,7 +12,8 @@ from fastkf.models.vintage._panel import Cells
 class Effects:
     """The projection off the effects, for cells with the given total weights.
 
-    `rank` counts the effects that the data can tell apart, the constant included.
+    `rank` counts the effects that the data can tell apart, the constant included; `group_rank`
+    leaves out the year effects.
     """
 
     def __init__(self, cells: Cells, mass: Floats, effects: Collection[str]) -> None:
@@ -25,10 +26,12 @@ class Effects:
         shapes = [_inverse_root(total, 0)[group]]
         self.rank = int(np.count_nonzero(total))
         if "trend" in effects:
-            trend, scale = unit_trend(cells, group, mass)
-            shapes.append(trend)
+            time = centred_time(cells, group, mass)
+            scale = _inverse_root(group_sums(group, mass * time**2), 0)
+            shapes.append(time * scale[group])
             self.rank += int(np.count_nonzero(scale))
         self._basis = np.array(shapes)
+        self.n_groups, self.group_rank = len(total), self.rank
 
         self._inverse = None
         if "year" in effects:
@@ -54,16 +57,12 @@ def group_sums(group: Indices, values: Floats) -> Floats:
     return np.asarray(np.bincount(group, values), float)
 
 
-def unit_trend(cells: Cells, group: Indices, mass: Floats) -> tuple[Floats, Floats]:
-    """Time by cell, with mean 0 and norm 1 in each group; and each group's factor on the years.
-
-    A group seen in one year has only rounding error for a spread, and gets the factor 0.
-    """
+def centred_time(cells: Cells, group: Indices, mass: Floats) -> Floats:
+    """Time by cell, with mean 0 in each group. In a group seen in one year it is exactly 0."""
     total = group_sums(group, mass)
     time = (cells.year - cells.year.min()).astype(float)
     time -= (group_sums(group, mass * time) * _inverse_root(total, 0) ** 2)[group]
-    scale = _inverse_root(group_sums(group, mass * time**2), 1e-20 * total)
-    return time * scale[group], scale
+    return np.asarray(time * (group_sums(group, mass * time**2) > 1e-20 * total)[group])
 
 
 def _inverse_root(values: Floats, floor: float | Floats) -> Floats:

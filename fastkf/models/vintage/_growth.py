@@ -5,7 +5,7 @@ import pandas as pd
 
 from fastkf._errors import InputError
 from fastkf.models._table import Floats
-from fastkf.models.vintage._effects import group_sums, unit_trend
+from fastkf.models.vintage._effects import centred_time, group_sums
 from fastkf.models.vintage._search import Solution
 
 
@@ -39,10 +39,13 @@ def growth_accounting(solution: Solution, alpha: float, by: str | None) -> pd.Da
     }
 
     group, labels = cells.groups(by)
-    trend, scale = unit_trend(cells, group, design.mass)
-    if not scale.any():
+    # Stocks at different γ are comparable only at the numeraire, so each keeps its own intercept.
+    own, _ = cells.groups(by or terms.gamma_by)
+    time = centred_time(cells, own, design.mass)
+    spread = group_sums(group, design.mass * time**2)
+    if not spread.any():
         raise InputError("Growth accounting needs more than one year.")
-    to_slope = design.mass * trend * np.where(scale > 0, scale, np.nan)[group]
+    to_slope = design.mass * time / np.where(spread > 0, spread, np.nan)[group]
     slopes = {name: group_sums(group, to_slope * log) for name, log in logs.items()}
     table = pd.DataFrame(slopes, index=pd.Index(labels, name=by))
     embodied = alpha * (table["equipment_growth"] - table["unadjusted_growth"])

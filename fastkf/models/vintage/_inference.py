@@ -6,13 +6,15 @@ import numpy as np
 
 from fastkf._errors import InputError, NumericalError
 from fastkf.estimation._hypothesis import HypothesisTest, quadratic_test
-from fastkf.models._table import Floats
+from fastkf.models._table import Floats, Mask
 from fastkf.models.vintage._objective import solve
 from fastkf.models.vintage._search import Solution
+from fastkf.models.vintage._settings import Specification
 
 _TWO_SIDED = 1.96
 _WEAK_F = 10
 _FEW_PLANTS = 30
+_FEW_EFFECTIVE_PLANTS = 5
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,9 @@ def infer(solution: Solution) -> Inference:
     if k:
         gram, plain, _ = objective.products(moments, jacobian)
         bread[block] = inverse = solve(gram, np.eye(k))
-        correction = design.n_plants / (design.n_plants - 1) * (design.nobs - 1) / df_resid
+        # Effects inside a cluster cost its scores nothing, so they count only as the constant.
+        free = df_resid + max(design.nested_effects - 1, 0)
+        correction = design.n_plants / (design.n_plants - 1) * (design.nobs - 1) / free
         cov[block] = correction * inverse @ meat[:k, :k] @ inverse
 
     test = first_stage = None
@@ -87,7 +91,34 @@ def parameters(solution: Solution) -> tuple[list[str], Floats, Floats]:
     return list(params), values, table.imag / step
 
 
-def flags(solution: Solution, inference: Inference) -> dict[str, str]:
+def effective_plants(solution: Solution, inference: Inference, derivatives: Floats) -> Floats:
+    """How many plants each estimate rests on: 1 / Σ L², for the plants' partial leverages L."""
+    objective, point = solution.objective, solution.point
+    influence = objective.project(point.moments, point.jacobian) @ inference.bread @ derivatives.T
+    loadings = np.concatenate([point.residual[:, :, None], influence], axis=2)
+    rates = objective.terms.rates_by_cell(point.x)
+    _, squares = objective.design.scores(point.moments, rates, loadings, squares=True)
+    with np.errstate(all="ignore"):
+        return np.asarray(1 / np.square(squares / squares.sum(axis=0)).sum(axis=0))
+
+
+def few_plants(names: list[str], plants: Floats) -> tuple[Mask, dict[str, str]]:
+    """The estimates that have no standard error, and a flag for each that rests on few plants.
+
+    The fit makes the scores sum to zero, so those of a lone plant say nothing of its variance.
+    """
+    alone, found = plants < 2, {}
+    for j in np.flatnonzero(plants < _FEW_EFFECTIVE_PLANTS):
+        found[names[j]] = (
+            f"{names[j]} rests mostly on one plant, and has no standard error."
+            if alone[j]
+            else f"{names[j]} rests on about {plants[j]:.0f} plants, so its standard error may be "
+            "far too small."
+        )
+    return alone, found
+
+
+def flags(solution: Solution, inference: Inference, spec: Specification) -> dict[str, str]:
     """Each reason not to take the fit at face value, by the parameter or subject it concerns."""
     point, terms, design = solution.point, solution.objective.terms, solution.objective.design
     p, found = len(point.linear), {}
@@ -115,6 +146,7 @@ def flags(solution: Solution, inference: Inference) -> dict[str, str]:
             found[tau] = f"{tau} may be infinite, as energy's coefficient may be zero."
     if design.n_plants < _FEW_PLANTS:
         found["plants"] = f"With {design.n_plants} plants, clustered errors are unreliable."
+    found |= _arbitrary_choices(spec, design.unabsorbed_shares)
 
     if inference.first_stage is not None:
         excluded = len(terms.instruments) - terms.n_included
@@ -129,4 +161,24 @@ def flags(solution: Solution, inference: Inference) -> dict[str, str]:
             )
         if spare and inference.overidentification is None:
             found["overidentification"] = "There are too few plants to test so many instruments."
+    return found
+
+
+def _arbitrary_choices(spec: Specification, unabsorbed_shares: list[str]) -> dict[str, str]:
+    """Units and the numeraire add constants to the logs, which matter unless effects take them."""
+    equation, found = spec.equation, {}
+    causes = [f"the shares in column {name!r} vary" for name in unabsorbed_shares]
+    causes += ["tau varies"] * (equation.tau_by not in (None, *equation.effects))
+    if causes:
+        found["units"] = (
+            f"The estimates depend on the units of the inputs, since {' and '.join(causes)} in a "
+            "way that the effects do not absorb."
+        )
+    if equation.gamma_by not in (None, *equation.effects) or (
+        equation.gamma_by == "industry" and equation.tau_by
+    ):
+        found["numeraire"] = (
+            "The estimates depend on the numeraire, since gamma varies in a way that the effects "
+            "do not absorb."
+        )
     return found

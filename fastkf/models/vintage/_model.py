@@ -13,9 +13,8 @@ import pandas as pd
 
 from fastkf._errors import FastKFError, FastKFWarning, InputError
 from fastkf.decay import Schedule
-from fastkf.estimation._arguments import flag, real_number, whole_number
+from fastkf.estimation._arguments import as_list, flag, real_number, whole_number
 from fastkf.estimation._repeat import Map, threads
-from fastkf.estimation._results import as_names
 from fastkf.models._table import Table
 from fastkf.models.vintage._design import Design
 from fastkf.models.vintage._panel import Panel
@@ -168,7 +167,7 @@ class VintageModel:
             As in `fit`.
         """
         available = np.unique(self._design.cells.year).tolist()
-        chosen = Sample(years=available if years is None else as_names(years)).years or ()
+        chosen = Sample(years=available if years is None else as_list(years)).years or ()
         for year in sorted(set(chosen) - set(available)):
             raise InputError(f"The sample has no rows in {year}.")
         specs = {
@@ -194,7 +193,7 @@ class VintageModel:
             As in `fit`.
         """
         if not isinstance(schedules, Mapping):
-            listed = as_names(schedules)
+            listed = as_list(schedules)
             schedules = {repr(own): own for own in listed}
             if len(schedules) < len(listed):
                 raise InputError("Two schedules have the same description; pass a mapping.")
@@ -244,7 +243,7 @@ class VintageModel:
 
 
 def _check_bounds(bounds: Any) -> tuple[float, float]:
-    ends = [real_number("Each of bounds", end) for end in as_names(bounds)]
+    ends = [real_number("Each of bounds", end) for end in as_list(bounds)]
     if len(ends) != 2 or not -1 < ends[0] < ends[1]:
         raise InputError(f"bounds must be (low, high) with -1 < low < high; got {bounds!r}.")
     return ends[0], ends[1]

@@ -12,7 +12,7 @@ from fastkf._errors import InputError
 from fastkf._kernels.absorb import CELL_ROWS
 from fastkf._kernels.panel import place_rows, sort_rows, year_ranges
 from fastkf._memory import require_memory
-from fastkf.models._table import Floats, Indices, Mask, Table
+from fastkf.models._table import Floats, Indices, Mask, Table, sort_order
 from fastkf.models.vintage._settings import LONGEST_SPAN, Policy
 
 NEVER = np.iinfo(np.intp).max
@@ -126,10 +126,7 @@ class Panel:
         if "industry" not in self.names:
             return np.zeros(len(self.year), np.intp), None
         codes, labels = self.table.labels(self.names["industry"])
-        try:
-            order = sorted(range(len(labels)), key=labels.__getitem__)
-        except TypeError:
-            order = sorted(range(len(labels)), key=lambda j: repr(labels[j]))
+        order = sort_order(labels)
         rank = np.argsort([*order, len(labels)])
         ordered = [*(labels[j] for j in order), None]
         return rank.take(codes), pd.Index(ordered, dtype=object, tupleize_cols=False)
@@ -146,6 +143,10 @@ class Panel:
         np.fmin.at(earliest, self.plant, given)
         self.table.refuse(given > earliest[self.plant], name, "changes within a plant")
         return np.asarray(np.minimum(earliest, self.first), np.intp)
+
+    def in_label_order(self) -> Indices:
+        """The plants' numbers, in an order that does not depend on that of the rows."""
+        return np.array(sort_order(self.table.labels(self.names["plant"])[1]))
 
     def history(self, role: str, policy: Policy) -> History:
         if (role, policy) not in self._histories:

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import pandas as pd
 
-from fastkf._errors import FastKFError, InputError
+from fastkf._errors import FastKFError, FastKFWarning, InputError, NumericalError
 from fastkf.estimation import Bootstrap, HypothesisTest, Results
 from fastkf.estimation._arguments import one_of, whole_number
 from fastkf.estimation._repeat import Seed, repeat
 from fastkf.estimation._report import Grid
-from fastkf.models._table import Floats
+from fastkf.models._table import Floats, Mask
 from fastkf.models.vintage._design import Design
 from fastkf.models.vintage._growth import growth_accounting
-from fastkf.models.vintage._inference import flags, infer, parameters
+from fastkf.models.vintage._inference import effective_plants, few_plants, flags, infer, parameters
 from fastkf.models.vintage._objective import Objective
 from fastkf.models.vintage._profile import Profile, profile
 from fastkf.models.vintage._sample import SampleReport, select
@@ -28,6 +29,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from fastkf.models.vintage._model import VintageModel
+
+# In a plain equation all plants inform each estimate, so with this many none rests on a few.
+_MANY_PLANTS = 1000
 
 
 class VintageResults(Results):
@@ -43,12 +47,20 @@ class VintageResults(Results):
         self._model, self._solution, self._bounds = model, solution, bounds
         self._design, self._terms = solution.objective.design, solution.objective.terms
         self._inference = infer(solution)
-        self._flags = flags(solution, self._inference)
         names, values, derivatives = parameters(solution)
+        alone = np.zeros(len(names), bool)
+        thin: dict[str, str] = {}
+        if self._design.n_plants < _MANY_PLANTS or not model._spec.equation._is_plain:
+            alone, thin = few_plants(
+                names, effective_plants(solution, self._inference, derivatives)
+            )
+        self._flags, self._alone = flags(solution, self._inference, model._spec), alone
+        for name, flag in thin.items():
+            self._flags[name] = f"{self._flags.get(name, '')} {flag}".lstrip()
         cov = derivatives @ self._inference.cov @ derivatives.T
-        np.fill_diagonal(cov, np.maximum(cov.diagonal(), 0))
-        blank = np.flatnonzero((solution.point.idle | solution.at_bound)[: self._terms.n_rates])
-        cov[blank] = cov[:, blank] = np.nan
+        n_rates, blank = self._terms.n_rates, alone.copy()
+        blank[:n_rates] |= (solution.point.idle | solution.at_bound)[:n_rates]
+        cov = _tidy_cov(cov, blank)
         method = "nonlinear IV" if self._terms.instruments else "nonlinear least squares"
         form = "Average-vintage" if model._spec.stock.average_vintage else "Vintage-capital"
         super().__init__(
@@ -112,6 +124,7 @@ class VintageResults(Results):
         """The linear coefficients behind α, η and τ: an estimate and a std_error per regressor."""
         linear = self._solution.point.linear
         errors = np.sqrt(np.maximum(self._inference.cov.diagonal()[: len(linear)], 0))
+        errors[np.isin(self._terms.names, np.array(self._names)[self._alone])] = np.nan
         return pd.DataFrame({"estimate": linear, "std_error": errors}, index=self._terms.names)
 
     @property
@@ -153,6 +166,8 @@ class VintageResults(Results):
         """
         one_of("param", param, self._terms.gamma_names)
         group, critical = self._terms.gamma_names.index(param), self._critical_value(level) ** 2
+        if self._alone[group]:
+            raise NumericalError(f"{param} has no profile: it rests mostly on one plant.")
         return profile(self._solution, self._inference, group, level, critical)
 
     def bootstrap(
@@ -170,9 +185,11 @@ class VintageResults(Results):
             Show a progress bar.
         """
         plants = self.n_plants
+        rank = np.argsort(self._model._panel.in_label_order())[self._design.plants]
+        place = np.argsort(np.argsort(rank))
 
         def replicate(rng: np.random.Generator) -> tuple[Floats | str, bool]:
-            draws = np.bincount(rng.integers(plants, size=plants), minlength=plants)
+            draws = np.bincount(rng.integers(plants, size=plants), minlength=plants)[place]
             try:
                 found = search(self._design.resampled(draws), self._model._spec, self._bounds, map)
             except FastKFError as error:
@@ -235,14 +252,18 @@ class VintageResults(Results):
         pick = np.equal.outer(names, objective.terms.names).astype(float)
         relative = "year" in spec.equation.effects
         pick -= relative * pick.mean(axis=0)
-        p = len(refit.point.linear)
+        estimates, inference = pick @ refit.point.linear, infer(refit)
+        pick = np.pad(pick, ((0, 0), (0, len(refit.point.x))))
+        alone, thin = few_plants(names, effective_plants(refit, inference, pick))
+        if thin:
+            warnings.warn(" ".join(thin.values()), FastKFWarning, stacklevel=2)
         return Results(
-            dict(zip(names, pick @ refit.point.linear, strict=True)),
-            pick @ infer(refit).cov[:p, :p] @ pick.T,
+            dict(zip(names, estimates, strict=True)),
+            _tidy_cov(pick @ inference.cov @ pick.T, alone),
             nobs=self.nobs,
             converged=refit.converged,
             title="Industry trends" + ", less their mean" * relative,
-            notes=self.notes,
+            notes=[*self.notes, *(f"Warning: {flag}" for flag in thin.values())],
             df_resid=self._df_resid,
         )
 
@@ -255,7 +276,7 @@ class VintageResults(Results):
     ) -> Axes:
         """Draw the profile of γ, or γ by industry or year; `params` draws those instead."""
         terms = self._terms
-        if params is not None or np.isnan(self._values[: terms.n_rates]).all():
+        if params is not None or (np.isnan(self._values) | self._alone)[: terms.n_rates].all():
             return super().plot(ax=ax, params=params, level=level)
         if terms.gamma_by is None:
             return self.profile(level=level).plot(ax=ax)
@@ -270,15 +291,24 @@ class VintageResults(Results):
         spec = self._model._spec
         labels = {"year": "years", "industry": "industries", "trend": "industry trends"}
         grouped = "industry" in spec.names
+        if spec.names.get("industry") == spec.names["plant"]:
+            labels |= {"industry": "plants", "trend": "plant trends"}
         effects = [labels[e] for e in spec.equation.effects if grouped or e == "year"]
         if not effects and "trend" in spec.equation.effects:
             effects = ["a trend"]
+        lacking = " (no industry column)" * (not grouped and "industry" in spec.equation.effects)
         facts = {
             "Plants": self.n_plants,
             "Adjusted R²": self.adjusted_r_squared,
             "Decay": repr(spec.decay),
-            "Effects": ", ".join(effects) or "a constant",
+            "Effects": (", ".join(effects) or "a constant") + lacking,
         }
+        if spec.stock.time_to_build != 1:
+            facts["Time to build"] = f"{spec.stock.time_to_build:g} years"
+        if spec.stock.structures_decay is not None:
+            facts["Decay of structures"] = repr(spec.stock.structures_decay)
+        if self._terms.instruments:
+            facts["Instruments"] = len(self._terms.instruments) - self._terms.n_included
         if spec.shares:
             facts["Fixed at cost shares"] = ", ".join(spec.shares)
         if spec.equation.weights is not None:
@@ -297,3 +327,11 @@ class VintageResults(Results):
             return super()._comparable(used)
         energy = [self._terms.names.index(name.replace("tau", "energy")) for name in names]
         return self._solution.point.linear[energy], self._inference.cov[np.ix_(energy, energy)]
+
+
+def _tidy_cov(cov: Floats, blank: Mask) -> Floats:
+    """Without the faults of rounding, and with NaN for estimates that have no standard error."""
+    cov = (cov + cov.T) / 2
+    np.fill_diagonal(cov, np.maximum(cov.diagonal(), 0))
+    cov[blank] = cov[:, blank] = np.nan
+    return cov

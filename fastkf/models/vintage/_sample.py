@@ -219,7 +219,8 @@ def _usable_values(
     """Read the columns, and apply the policies on missing and non-positive values."""
     table, rows = panel.table, cells.rows
     positive, others = columns_used(spec)
-    values = {name: gather(table.numbers(name), rows) for name in [*positive, *others]}
+    values = {name: gather(table.numbers(name), rows) for name in positive}
+    values |= {name: gather(table.regressor(name), rows) for name in others}
     lowest = {name: column.min() for name, column in values.items()}
 
     def refuse(wrong: Mask, name: Hashable, fault: str) -> None:

@@ -1,13 +1,20 @@
 """The frozen settings of the vintage model, each checked when it is made."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral
 from typing import Any, Literal, TypeVar
 
 from fastkf._errors import InputError
 from fastkf.decay import Schedule
-from fastkf.estimation._arguments import flag, one_of, real_number, whole_number
-from fastkf.estimation._results import as_names
+from fastkf.estimation._arguments import (
+    as_list,
+    calendar_year,
+    flag,
+    one_of,
+    real_number,
+    whole_number,
+)
 from fastkf.models._table import Table
 
 T = TypeVar("T")
@@ -51,7 +58,7 @@ class Stock:
         one_of("time_to_build", self.time_to_build, (1, 0.5, 0))
         flag("average_vintage", self.average_vintage)
         if self.numeraire is not None:
-            whole_number("numeraire", self.numeraire)
+            object.__setattr__(self, "numeraire", calendar_year("numeraire", self.numeraire))
         if self.structures_decay is not None:
             check_schedule("structures_decay", self.structures_decay)
 
@@ -70,7 +77,7 @@ class Sample:
         precedes the data do.
     coverage : float
     years : collection of int, optional
-        Fit only these years. Investment of all years still counts.
+        Fit only these years, such as ``range(1980, 1990)``. Investment of all years still counts.
     """
 
     rule: Literal["entrants", "screened", "balanced"] = "entrants"
@@ -82,11 +89,11 @@ class Sample:
         one_of("rule", self.rule, ("entrants", "screened", "balanced"))
         real_number("coverage", self.coverage, 0)
         if self.born_after is not None:
-            whole_number("born_after", self.born_after, -1e6, 1e6)
+            object.__setattr__(self, "born_after", calendar_year("born_after", self.born_after))
             if self.rule == "balanced":
                 raise InputError("born_after does not apply to the balanced sample.")
         if self.years is not None:
-            years = {whole_number("Each of years", year) for year in as_names(self.years)}
+            years = {calendar_year("Each of years", year) for year in as_list(self.years)}
             object.__setattr__(self, "years", tuple(sorted(years)))
 
 
@@ -183,10 +190,13 @@ class Instruments:
     """
 
     columns: Sequence[Hashable] = ()
+    _: KW_ONLY
     investment_lags: Collection[int] = ()
     exogenous: Collection[str] = ()
 
     def __post_init__(self) -> None:
+        if isinstance(self.investment_lags, Integral):  # lag 5, or lags 1 to 5?
+            raise InputError("investment_lags must list each lag, such as range(3, 10) or [5].")
         for name in ("columns", "investment_lags", "exogenous"):
             object.__setattr__(self, name, _distinct(name, getattr(self, name)))
         for lag in self.investment_lags:
@@ -243,6 +253,10 @@ class Equation:
         for name, kind in (("cost_shares", CostShares), ("instruments", Instruments)):
             if getattr(self, name) is not None:
                 settings(name, getattr(self, name), kind)
+
+    @property
+    def _is_plain(self) -> bool:
+        return self == Equation(effects=self.effects)
 
 
 @dataclass(frozen=True)
@@ -303,6 +317,11 @@ def find_columns(table: Table, columns: Any, roles: Collection[str]) -> dict[str
                 f"data has no column {role!r}. Name yours with columns={{{role!r}: ...}}. "
                 f"Its columns are: {table.listing()}."
             )
+    roles_by_column: dict[Hashable, str] = {}
+    for role, name in names.items():
+        other = roles_by_column.setdefault(name, role)
+        if other != role and (other, role) != ("plant", "industry"):
+            raise InputError(f"Column {name!r} cannot be both {other} and {role}.")
     return names
 
 
@@ -314,7 +333,7 @@ def _check_name(argument: str, name: Any) -> None:
 
 
 def _distinct(name: str, given: Any) -> tuple[Any, ...]:
-    items = () if given is None else tuple(as_names(given))
+    items = () if given is None else tuple(as_list(given))
     seen = set()
     for item in items:
         _check_name(f"Each of {name}", item)

@@ -37,7 +37,7 @@ def simulate_plants(
     params: Mapping[str, Any] | None = None,
     decay: Schedule | None = None,
     industries: int = 24,
-    years: tuple[int, int] = (1972, 1996),
+    years: range = range(1972, 1997),
     rng: Seed = None,
 ) -> pd.DataFrame:
     """Simulate a panel from the vintage model, by default at Wilson's size and estimates.
@@ -59,8 +59,8 @@ def simulate_plants(
         By default, geometric at 0.08.
     industries : int
         The number of industries, which are labelled 1, 2, ...
-    years : (int, int)
-        The first and the last year.
+    years : range
+        Four or more consecutive years.
     rng : Generator or int, optional
 
     Returns
@@ -72,11 +72,11 @@ def simulate_plants(
     nobs, rng = whole_number("nobs", nobs, 1), generator(rng)
     require_memory(80 * nobs, "This simulated panel", "Ask for fewer rows.")
     industries = whole_number("industries", industries, 1, 100_000)
-    if not isinstance(years, tuple | list) or len(years) != 2:
-        raise InputError(f"years must be the first and the last year; got {years!r}.")
-    first = whole_number("The first year", years[0], -9999, 9999)
+    if not isinstance(years, range) or years.step != 1:
+        raise InputError(f"years must be consecutive, such as range(1972, 1997); got {years!r}.")
+    first = whole_number("The first year", years.start, -9999, 9999)
     last = whole_number(
-        "The last year", years[1], first + _FIRST_USED_AGE, first + LONGEST_SPAN - 1
+        "The last year", years.stop - 1, first + _FIRST_USED_AGE, first + LONGEST_SPAN - 1
     )
     truth = _truth(params)
     decay = geometric(0.08) if decay is None else check_schedule("decay", decay)

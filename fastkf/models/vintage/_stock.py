@@ -25,6 +25,8 @@ from fastkf.models.vintage._settings import (
     settings,
 )
 
+_LARGEST_LOG = 700  # of a float, with a margin
+
 
 class VintageSums:
     """The vintage sums of some rows, at any rates log(1 + γ) by cell."""
@@ -47,7 +49,7 @@ class VintageSums:
         # With a year to build, the sum starts from last year's vintage.
         starts += youngest
         lengths -= youngest
-        leads = (cells.year - numeraire - youngest).astype(float)
+        self.leads = leads = (cells.year - numeraire - youngest).astype(float)
         self._source = by_slot, starts, lengths, cells.bounds, shares[:, youngest:].copy(), leads
         self._kernel = Histories(*self._source)
 
@@ -172,8 +174,8 @@ def vintage_stock(
     decay : decay.Schedule
         The shares D.
     gamma : float, mapping or Series
-        One rate of embodied technical change, or one by industry. A Series whose index is named
-        ``"year"`` gives one by year of use.
+        One rate of embodied technical change; a mapping by industry; or a Series whose index is
+        named ``industry``, or ``year`` for the year of use.
     derivative : bool
         Return dJ/dγ instead of J.
     columns : mapping, optional
@@ -205,12 +207,14 @@ def vintage_stock(
         refuse_gaps(panel, history, np.flatnonzero(after_gap), since)
 
     cells = panel.cells(np.ones(len(data), bool))
-    gammas = _gamma_by_cell(gamma, cells)
+    gammas = _gamma_by_cell(gamma, cells, names)
     sums = VintageSums(panel, history.values, cells, check_schedule("decay", decay), stock)
     with threads(workers) as each:
         values = sums.compute(output, np.log1p(gammas), each)[-1]
-    if not np.isfinite(values).all():
-        raise NumericalError("The stock overflows. Check gamma, the numeraire and the investment.")
+    if not np.isfinite(values).all() or np.abs(np.log1p(gammas) * sums.leads).max() > _LARGEST_LOG:
+        raise NumericalError(
+            "The stock overflows or vanishes. Check gamma, the numeraire and the investment."
+        )
     result = np.empty(len(data))
     result[cells.rows] = values / np.repeat(1 + gammas, cells.sizes) if derivative else values
     if rules.gaps == "drop":
@@ -226,12 +230,21 @@ def vintage_stock(
     return pd.Series(result, index=table.index, name="derivative" if derivative else "stock")
 
 
-def _gamma_by_cell(gamma: Any, cells: Cells) -> Floats:
-    by = None
-    if isinstance(gamma, pd.Series | Mapping):
-        by = "year" if isinstance(gamma, pd.Series) and gamma.index.name == "year" else "industry"
-        if by == "industry" and cells.industry_labels is None:
-            raise InputError("gamma is given by industry, but data has no industry column.")
+def _gamma_by_cell(gamma: Any, cells: Cells, names: Mapping[str, Hashable]) -> Floats:
+    by = "industry" if isinstance(gamma, Mapping) else None
+    if isinstance(gamma, pd.Series):
+        # Row numbers would pass for industry codes, so the index must say what it is.
+        level = str(gamma.index.name).casefold()
+        for role in ("industry", "year"):
+            if level in (role, str(names.get(role, role)).casefold()):
+                by = role
+        if by is None:
+            raise InputError(
+                "Cannot tell what gamma varies by. Name its index 'industry' or 'year' with "
+                "rename_axis; it takes one value for each, and not one per row."
+            )
+    if by == "industry" and cells.industry_labels is None:
+        raise InputError("gamma is given by industry, but data has no industry column.")
     rates = dict(gamma.items()) if by else {None: gamma}
     if by and len(rates) < len(gamma):
         raise InputError(f"gamma lists some {by} twice.")

@@ -17,7 +17,7 @@ Fit = namedtuple("Fit", "params cov residuals jacobian")
 @cache
 def _panel(nobs, noise, seed):
     data = fk.simulate_plants(
-        nobs, params={"noise": noise}, industries=3, years=(1980, 1989), rng=seed
+        nobs, params={"noise": noise}, industries=3, years=range(1980, 1990), rng=seed
     )
     return data.sample(frac=1, random_state=seed)
 

@@ -82,11 +82,16 @@ def test_plant_effects():
     data = panel(250, noise=0.01)
     plain, equation = Plain(data), Equation(effects=("year", "industry"))
     fit = model(data, columns={"industry": "plant"}, equation=equation).fit()
-    check(fit, plain, effects=ref.dummies(plain.rows, ("year", "plant")))
+    effects = ref.dummies(plain.rows, ("year", "plant"))
+    expected = plain.fit(plain.production, neutral_start(fit.params.index), effects=effects)
+    # Plant effects lie inside the clusters, so only their constant counts in n - k.
+    free = 250 - 6 - effects.shape[1]
+    assert_same_fit(fit, expected._replace(cov=expected.cov * free / (free + fit.n_plants - 1)))
+    assert fit.statistics["Effects"] == "years, plants"
 
 
 def test_cells_longer_than_the_kernel_takes():
-    data = fk.simulate_plants(9000, params={"noise": 0.03}, industries=1, years=(1, 6), rng=1)
+    data = fk.simulate_plants(9000, params={"noise": 0.03}, industries=1, years=range(1, 7), rng=1)
     check(model(data).fit(), Plain(data))
 
 
@@ -108,6 +113,7 @@ def test_weights_and_controls():
         ("industry", "year", None),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The estimates depend on the numeraire")
 def test_groups(plain, gamma_by, tau_by, columns):
     fit = model(panel(), equation=Equation(gamma_by=gamma_by, tau_by=tau_by), columns=columns).fit()
     expected = check(fit, plain, lambda p: plain.production(p, gamma_by=gamma_by))

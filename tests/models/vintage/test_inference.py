@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import fastkf as fk
-from fastkf.models.vintage import CostShares, Equation, Instruments, Sample
+from fastkf.models.vintage import CostShares, Equation, Instruments, Sample, Stock
 from fastkf.models.vintage._objective import Objective
 from fastkf.models.vintage._terms import Terms
 from tests.models.vintage import reference as ref
@@ -46,7 +46,14 @@ def test_the_simulator_has_the_papers_size_and_fit():
 
 @pytest.mark.parametrize(
     "options",
-    [{"nobs": 0}, {"params": {"rho": 1}}, {"years": (1990, 1991)}, {"rng": "x"}, {"nobs": 10**15}],
+    [
+        {"nobs": 0},
+        {"params": {"rho": 1}},
+        {"years": range(1990, 1992)},
+        {"years": (1980, 1990)},
+        {"rng": "x"},
+        {"nobs": 10**15},
+    ],
 )
 def test_the_simulator_refuses(options):
     with pytest.raises(fk.InputError):
@@ -108,6 +115,27 @@ def test_groups_leave_the_valley_of_the_pooled_fit(seed):
     grid = np.array(list(product([-0.5, -0.45, -0.2, 0.2, 1, 2], repeat=3)))
     by_row = grid[:, plain.rows["industry"].to_numpy() - 1]
     assert fit.ssr <= dense_ssr(plain, by_row).min()
+
+
+@pytest.mark.parametrize(("noise", "seed"), [(0.4, 21), (0.4, 47), (1.5, 6), (1.5, 8), (1.5, 20)])
+def test_tau_by_year_finds_the_lowest_valley(noise, seed):
+    """From the fit with one τ, a local search in α / (α + η) runs away or stops too high."""
+    data = panel(300, noise, seed)
+    with warnings.catch_warnings(action="ignore", category=fk.FastKFWarning):
+        fit = model(data, equation=Equation(tau_by="year")).fit()
+    plain, lowest = Plain(data), np.inf
+    y, e, s, *flexible = map(plain.log, ("output", "energy", "structures", "labor", "materials"))
+    years = pd.get_dummies(plain.rows["year"]).to_numpy(float)
+    basis = np.linalg.qr(np.column_stack([*flexible, e, ref.dummies(plain.rows)]))[0]
+    for z in map(plain.log_stock, np.geomspace(0.5, 3, 12) - 1):
+        for angle in np.linspace(0, np.pi, 30):
+            x = np.column_stack(
+                [y, years * (np.cos(angle) * (z - e) + np.sin(angle) * (s - e))[:, None]]
+            )
+            x -= basis @ (basis.T @ x)
+            lowest = min(lowest, np.linalg.lstsq(x[:, 1:], x[:, 0], rcond=None)[1][0])
+    assert fit.converged
+    assert fit.ssr <= lowest * (1 + 1e-12)
 
 
 def test_industries_far_apart_are_each_recovered():
@@ -210,7 +238,7 @@ def test_a_bootstrap_replicate_is_a_fit_to_the_drawn_plants(monkeypatch):
     data = panel().assign(w=lambda d: d["industry"] + d["multi"])
     equation = Equation(weights="w", spikes=True)
     fit = model(data, equation=equation).fit()
-    plants = data["plant"].drop_duplicates()
+    plants = data["plant"].drop_duplicates().sort_values()
     plants = plants[plants.isin(data.loc[fit.residuals.index, "plant"])].to_numpy()
     monkeypatch.setattr(
         "fastkf.models.vintage._results.repeat",
@@ -229,10 +257,16 @@ def test_bootstrap_agrees_with_the_clustered_errors():
     assert fit.bootstrap(8, rng=0, workers=2).draws.equals(bootstrap.draws[:8])
 
 
+def test_the_bootstrap_ignores_the_order_of_the_rows():
+    one, other = (model(data).fit().bootstrap(3, rng=0).draws for data in (panel(), panel()[::-1]))
+    np.testing.assert_allclose(one, other, rtol=1e-6)
+
+
 def test_failed_replicates_are_counted():
     data = panel()
     data["rare"] = data["plant"] == data.loc[ref.ages(data) == 9, "plant"].iloc[0]
-    fit = model(data, equation=Equation(controls=["rare"])).fit()
+    with pytest.warns(fk.FastKFWarning, match="rare rests mostly on one plant"):
+        fit = model(data, equation=Equation(controls=["rare"])).fit()
     with pytest.warns(fk.FastKFWarning, match="of 20 replicates failed.*'rare'"):
         bootstrap = fit.bootstrap(20, rng=0)
     assert len(bootstrap.draws) + len(bootstrap.failures) == 20
@@ -255,6 +289,18 @@ def test_growth_accounting():
         np.testing.assert_allclose(
             split, [adjusted, unadjusted, embodied, rest, total, embodied / total], rtol=1e-7
         )
+
+
+@pytest.mark.parametrize("numeraire", [1950, 1989])
+def test_growth_with_gamma_by_industry_ignores_the_numeraire(numeraire):
+    data = panel()
+    data = data[(data["industry"] == 1) | (data["year"] - ref.ages(data) > 1982)]
+    options = {"equation": Equation(gamma_by="industry"), "stock": Stock(numeraire=numeraire)}
+    plain, fit = Plain(data), model(data, **options).fit()
+    time = np.column_stack([plain.rows["year"] - 1985, ref.dummies(plain.rows, ["industry"])])
+    log_stock = plain.log_stock(fit.gamma[plain.rows["industry"]].to_numpy())
+    slope = np.linalg.lstsq(time, log_stock, rcond=None)[0][0]
+    assert fit.growth_accounting()["equipment_growth"] == pytest.approx(slope, rel=1e-8)
 
 
 def test_growth_accounting_with_a_fixed_equipment_share():

@@ -22,6 +22,10 @@ def number(data):
     return data["plant"].str[1:].astype(int)
 
 
+def dates(data):
+    return pd.to_datetime(data["year"].astype(str), format="%Y")
+
+
 def changed(data, column, value, count=1):
     """The value in the first rows that a fit uses."""
     data = data.astype({column: object})
@@ -46,7 +50,8 @@ SAME = {
     ),
     "long ids": lambda d: d.assign(plant="Compañía Manufacturera " + d["plant"]),
     "wide characters": lambda d: d.assign(plant="工場" + number(d).astype(str)),
-    "mixed ids": lambda d: d.assign(plant=[n // 2 if n % 2 else str(n // 2) for n in number(d)]),
+    "mixed ids": lambda d: d.assign(plant=[n if n % 2 else str(n) for n in number(d)]),
+    "padded ids": lambda d: d.assign(plant=d["plant"] + "  "),
     "tuple ids": lambda d: d.assign(plant=[divmod(n, 5) for n in number(d)]),
     "mixed industries": lambda d: d.assign(industry=d["industry"].map({1: "a", 2: 2, 3: (3,)})),
     "categories": lambda d: d.astype({"plant": "category", "year": "category"}).assign(
@@ -59,13 +64,11 @@ SAME = {
     "float years": lambda d: d.astype({"year": float}),
     "small integers": lambda d: d.astype({"year": "uint16", "industry": "int8"}),
     "text years": lambda d: d.astype({"year": str}),
-    "dates": lambda d: d.assign(year=pd.to_datetime(d["year"].astype(str), format="%Y")),
-    "date objects": lambda d: d.assign(
-        year=pd.to_datetime(d["year"].astype(str), format="%Y").dt.date
-    ),
-    "periods": lambda d: d.assign(
-        year=pd.to_datetime(d["year"].astype(str), format="%Y").dt.to_period("Y")
-    ),
+    "dates": lambda d: d.assign(year=dates(d)),
+    "date objects": lambda d: d.assign(year=dates(d).dt.date),
+    "categories of dates": lambda d: d.assign(year=dates(d).astype("category")),
+    "period objects": lambda d: d.assign(year=dates(d).dt.to_period("Y").astype(object)),
+    "periods": lambda d: d.assign(year=dates(d).dt.to_period("Y")),
     "shifted years": lambda d: d.assign(year=d["year"] - 1985),
     "other units": lambda d: d.assign(
         investment=d["investment"] * 1e-150, labor=d["labor"] * 1e200
@@ -80,6 +83,14 @@ def test_the_same_data_in_another_form(expected, change):
     assert (fit.nobs, fit.n_plants) == (expected.nobs, expected.n_plants)
     np.testing.assert_allclose(fit.params, expected.params, rtol=1e-8)
     np.testing.assert_allclose(fit.std_errors, expected.std_errors, rtol=1e-7)
+
+
+def test_arrow_columns(expected):
+    pytest.importorskip("pyarrow")
+    data = panel().convert_dtypes(dtype_backend="pyarrow")
+    np.testing.assert_allclose(model(data).fit().params, expected.params, rtol=1e-8)
+    with pytest.raises(fk.InputError, match="also as"):
+        model(data.assign(plant=data["plant"].mask(data["year"] > 1985, data["plant"] + " ")))
 
 
 def test_own_column_names(expected):
@@ -138,6 +149,15 @@ BAD_DATA = {
     "'output' must hold real numbers": lambda d: d.astype({"output": complex}),
     "'plant' is missing in 1 row": lambda d: changed(d, "plant", None),
     "'plant' must hold labels": lambda d: changed(d, "plant", []),
+    "'plant' is missing in 2 rows": lambda d: changed(d, "plant", "", 2),
+    r"'plant' writes 'P\d+ ?' also as 'P\d+ ?'": lambda d: d.assign(
+        plant=d["plant"].mask(d["year"] > 1985, d["plant"] + " ")
+    ),
+    r"'plant' writes (\d+ also as '\d+'|'\d+' also as \d+)": lambda d: d.assign(
+        plant=d["plant"].str[1:].astype(object).mask(d["year"] > 1985, number(d))
+    ),
+    "'industry' writes": lambda d: changed(d, "industry", "2"),
+    "'year' holds text.*to_datetime": lambda d: d.assign(year=dates(d).astype(str)),
     "'year' is missing": lambda d: changed(d, "year", np.nan),
     "'year' is not a whole year": lambda d: changed(d, "year", 1985.5),
     r"'year' makes the data span .*\(19850\)": lambda d: changed(d, "year", 19850),
@@ -190,6 +210,10 @@ BAD_OPTIONS = {
     },
     "trends need industry effects": lambda: equation(effects=["trend"]),
     "controls lists 'multi' twice": lambda: equation(controls=["multi", "multi"]),
+    "'region' is categorical.*get_dummies": lambda: equation(controls=["region"]),
+    "'plant' holds text.*get_dummies": lambda: equation(controls=["plant"]),
+    "cannot be both output and labor": lambda: {"columns": {"labor": "output"}},
+    "must list each lag": lambda: equation(instruments=Instruments(investment_lags=5)),
     "no column 'nothing'": lambda: equation(controls=["nothing"]),
     "has a parameter's name": lambda: equation(controls=["gamma"]),
     "'huge' are too extreme": lambda: equation(controls=["huge"]),
@@ -214,6 +238,7 @@ def test_bad_options(message, options):
     data = panel()
     noise = np.random.default_rng(0).normal(size=len(data))
     data = data.assign(single=1 - data["multi"], noise=noise, gamma=noise, huge=1e200 * noise)
+    data["region"] = pd.Categorical(number(data) % 5)
     with pytest.raises(fk.InputError, match=message):
         model(data, **options()).fit()
 
@@ -231,7 +256,7 @@ def test_many_text_ids_are_numbered_as_a_dict_numbers_them():
     texts = [
         "".join(letters[j] for j in rng.integers(kind, size=size))
         for kind, size in zip(
-            rng.choice([2, 3, 4, 6], 20_000), rng.integers(0, 16, 20_000), strict=True
+            rng.choice([2, 3, 4, 6], 20_000), rng.integers(1, 16, 20_000), strict=True
         )
     ]
     codes, count = number_strings(np.array(texts, dtype=object))

@@ -163,10 +163,28 @@ def test_an_unusable_row_still_lends_its_investment(column, value, rule):
 def test_groups_emptied_by_missing_values_vanish():
     data = panel()
     data.loc[(data["industry"] == 2) | (data["year"] == 1985), "output"] = np.nan
-    fit = model(data, equation=Equation(gamma_by="industry", tau_by="year")).fit()
+    with pytest.warns(fk.FastKFWarning, match="depend on the numeraire"):
+        fit = model(data, equation=Equation(gamma_by="industry", tau_by="year")).fit()
     assert list(fit.gamma.index) == [1, 3]
     assert "tau[1985]" not in fit.params
     assert fit.n_plants == data[ages(data) >= 3].dropna()["plant"].nunique()
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_a_blank_industry_is_missing(dtype):
+    data = panel()
+    data["industry"] = data["industry"].map({1: "food", 2: "", 3: " "}).astype(dtype)
+    used = (ages(data) >= 3) & (panel()["industry"] == 1)
+    sample = model(data).sample
+    assert (sample.status == "used").equals(used)
+    assert sample.removed.loc["missing", "rows"] == 1200 - used.sum()
+
+
+def test_years_may_be_given_as_floats():
+    data = panel().astype({"year": float})
+    sample = Sample(born_after=data["year"].min(), years=data["year"].unique()[:4])
+    used = (data["year"] - ages(data) > 1980) & data["year"].isin(sample.years) & (ages(data) >= 3)
+    assert (model(data, sample=sample).sample.status == "used").equals(used)
 
 
 def test_every_row_is_accounted_for():

@@ -94,6 +94,13 @@ def test_buckets_fed_by_a_stream():
     np.testing.assert_allclose(fk.vintage_stock(one_plant(investment), **options), expected)
 
 
+def test_gamma_by_year_under_the_users_own_name():
+    data = pd.DataFrame({"plant": 1, "t": [1, 2, 3], "investment": 1.0})
+    gamma = pd.Series([0, 1, 3], pd.Index([1, 2, 3], name="t"))
+    stock = fk.vintage_stock(data, decay=fk.decay.none(), gamma=gamma, columns={"year": "t"})
+    np.testing.assert_allclose(stock, [0, 2**-2, 4**-2 + 4**-1])
+
+
 def test_workers_change_nothing():
     data = panel(20_000)
     one, three = (fk.vintage_stock(data, decay=DECAY, gamma=0.1, workers=n) for n in (1, 3))
@@ -132,7 +139,9 @@ def test_years_between_birth_and_the_first_row_are_a_gap():
         ({"gamma": np.nan}, "gamma must be a finite number"),
         ({"gamma": {1: 0.1, 2: 0.1}}, "no value for industry 3"),
         ({"gamma": {1: 0.1}, "columns": {"industry": None}}, "no industry column"),
-        ({"gamma": pd.Series([0.1, 0.2], [1, 1])}, "twice"),
+        ({"gamma": pd.Series([0.1, 0.2], pd.Index([1, 1], name="industry"))}, "twice"),
+        ({"gamma": panel()["industry"] / 10}, "not one per row"),
+        ({"gamma": 5, "stock": Stock(numeraire=2900)}, "vanishes"),
         ({"gamma": 1e300, "stock": Stock(numeraire=1900)}, "overflows"),
         ({"decay": 0.08}, "must be a decay schedule"),
         ({"decay": fk.decay.table([1, 0.9])}, "does not cover age 2"),
