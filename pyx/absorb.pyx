@@ -10,7 +10,8 @@ that `bounds` lists, because it is formed anew, a cache-sized piece at a time.
 """
 
 cimport numpy as cnp
-from buffers cimport floats, indices, outside, prefetch
+from buffers cimport codes, floats, indices, outside
+from libc.stdint cimport int32_t
 from simd cimport LANES, load, splat, store, total, vec
 
 import numpy as np
@@ -20,7 +21,6 @@ cnp.import_array()
 cdef enum:
     MOST_ROWS = 1024
     TILE = 4
-    AHEAD = 12
 
 CELL_ROWS = MOST_ROWS
 
@@ -173,7 +173,7 @@ def add_scores(
     cdef const double* w = NULL if weights is None else floats(weights, c.rows)
     cdef const double* loading = floats(loadings, strata * k * (1 + p))
     cdef const double* level = floats(levels, c.cells * (1 + p))
-    cdef const Py_ssize_t* cluster = indices(clusters, c.rows)
+    cdef const int32_t* cluster = codes(clusters, c.rows)
     cdef double* score = floats(scores, n_clusters * p)
     cdef Py_ssize_t stride = MOST_ROWS + 8  # an odd count of cache lines
     residuals_array, work = np.empty(c.span), np.empty((p, stride))
@@ -202,9 +202,6 @@ def add_scores(
             for i in range(n):
                 if outside(cluster[row + i], n_clusters):
                     raise ValueError("a cluster is out of range")
-                if row + i + AHEAD < c.rows:
-                    prefetch(score + cluster[row + i + AHEAD] * p)
-                    prefetch(score + cluster[row + i + AHEAD] * p + p)
                 value = w[row + i] if w else 1
                 y = score + cluster[row + i] * p
                 if squares:

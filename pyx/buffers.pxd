@@ -2,6 +2,7 @@
 # Unlike typed memoryviews, these add next to nothing to a call or to the time to compile.
 
 cimport numpy as cnp
+from libc.stdint cimport int32_t
 from simd cimport prefetch as prefetch_double
 
 
@@ -26,6 +27,10 @@ cdef inline double* floats(object array, Py_ssize_t size) except NULL:
 
 cdef inline Py_ssize_t* indices(object array, Py_ssize_t size) except NULL:
     return <Py_ssize_t*>data(array, cnp.NPY_INTP, size)
+
+
+cdef inline int32_t* codes(object array, Py_ssize_t size) except NULL:
+    return <int32_t*>data(array, cnp.NPY_INT32, size)
 
 
 cdef inline unsigned char* marks(object array, Py_ssize_t size) except NULL:

@@ -1,10 +1,11 @@
 """Index a long table in linear time: number its text ids, and place and sort its rows.
 
-In an unsorted table nearly every step is a cache miss, so the loops prefetch.
+In an unsorted table nearly every step is a cache miss, so the loops prefetch, and what is kept
+for each row has 32 bits.
 """
 
 cimport numpy as cnp
-from buffers cimport data, indices, marks, outside, prefetch
+from buffers cimport codes, data, floats, indices, marks, outside, prefetch
 from cpython.object cimport PyObject
 from libc.stdint cimport INT32_MAX, int32_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free
@@ -29,6 +30,7 @@ cdef enum:
     BATCH = 64
     RECENT = 512
     LONG = 255
+    CACHED_KEYS = 65536  # about what the L2 cache holds
 
 cdef struct Key:
     # Up to 11 one-byte characters are stored whole, with their count in the top byte of `tail`.
@@ -96,10 +98,10 @@ cdef Key* rehash(Key* table, size_t size, size_t new_size) except NULL:
 
 
 cdef Py_ssize_t number_all(
-    PyObject** texts, Py_ssize_t n, Py_ssize_t* codes, Py_ssize_t* first
+    PyObject** texts, Py_ssize_t n, int32_t* numbers, int32_t* first
 ) except -2:
     """The count of distinct strings, or -1 if an entry is not a plain, tidy str."""
-    cdef size_t size = 4096, slot
+    cdef size_t size = 4096, grown, slot
     cdef Key* table = rehash(NULL, 0, size)
     cdef Key[BATCH] keys
     cdef size_t[BATCH] slots
@@ -115,15 +117,15 @@ cdef Py_ssize_t number_all(
     try:
         while row < n:
             if 8 * <size_t>(count + BATCH) > 5 * size:
-                table = rehash(table, size, 4 * size)
-                size *= 4
+                grown = size * (4 if size < CACHED_KEYS else 2)
+                table, size = rehash(table, size, grown), grown
             batch = 0
             while row < n and batch < BATCH:
                 text = texts[row]
                 if text == NULL:
                     return -1
                 if count < RECENT and recent[(<size_t>text >> 6) % RECENT] == text:
-                    codes[row] = recent_code[(<size_t>text >> 6) % RECENT]
+                    numbers[row] = recent_code[(<size_t>text >> 6) % RECENT]
                 else:
                     if row + AHEAD < n:
                         prefetch(texts[row + AHEAD])
@@ -153,7 +155,7 @@ cdef Py_ssize_t number_all(
                         found[0] = Key(keys[j].head, keys[j].tail, count)
                         break
                     slot = (slot + 1) & (size - 1)
-                codes[waiting[j]] = found.number - 1
+                numbers[waiting[j]] = found.number - 1
                 if count < RECENT:
                     recent[(<size_t>text >> 6) % RECENT] = text
                     recent_code[(<size_t>text >> 6) % RECENT] = found.number - 1
@@ -171,49 +173,98 @@ def number_strings(values):
     cdef Py_ssize_t n = len(values), count
     if n > INT32_MAX:
         return None
-    values, codes, first = np.ascontiguousarray(values), np.empty(n, np.intp), np.empty(n, np.intp)
+    values, numbers, first = np.ascontiguousarray(values), np.empty(n, "i4"), np.empty(n, "i4")
     count = number_all(
-        <PyObject**>data(values, cnp.NPY_OBJECT, n), n, indices(codes, n), indices(first, n)
+        <PyObject**>data(values, cnp.NPY_OBJECT, n), n, codes(numbers, n), codes(first, n)
     )
-    return None if count < 0 else (codes, count)
+    return None if count < 0 else (numbers, count)
+
+
+ctypedef fused item:
+    double
+    int32_t
+
+
+cdef int gather_items(
+    const item* source, Py_ssize_t size, const int32_t* row, Py_ssize_t n, item* target
+) except -1 nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        if outside(row[i], size):
+            raise ValueError("a row is out of range")
+        if i + 4 * AHEAD < n:
+            prefetch(source + row[i + 4 * AHEAD])
+        target[i] = source[row[i]]
+    return 0
 
 
 def gather(values, rows):
-    """values[rows], for an array of floats or of indices."""
-    cdef Py_ssize_t n = len(rows), size = len(values), i
-    cdef int kind = cnp.NPY_DOUBLE if values.dtype.kind == "f" else cnp.NPY_INTP
-    if values.itemsize != 8 or not (values.flags.c_contiguous and values.flags.aligned):
+    """values[rows], for an array of floats or of codes."""
+    cdef Py_ssize_t n = len(rows), size = len(values)
+    if not (values.flags.c_contiguous and values.flags.aligned):
         return values[rows]
     result = np.empty(n, values.dtype)
-    cdef const Py_ssize_t* row = indices(rows, n)
-    cdef const uint64_t* source = <uint64_t*>data(values, kind, size)
-    cdef uint64_t* target = <uint64_t*>data(result, kind, n)
-    with nogil:
-        for i in range(n):
-            if outside(row[i], size):
-                raise ValueError("a row is out of range")
-            if i + 4 * AHEAD < n:
-                prefetch(source + row[i + 4 * AHEAD])
-            target[i] = source[row[i]]
+    if values.dtype.kind == "f":
+        gather_items[double](floats(values, size), size, codes(rows, n), n, floats(result, n))
+    else:
+        gather_items[int32_t](codes(values, size), size, codes(rows, n), n, codes(result, n))
     return result
+
+
+def scatter(values, slots, Py_ssize_t n_slots):
+    """The values in their slots, with 0 in the other slots."""
+    cdef Py_ssize_t n = len(values), row
+    values, result = np.require(values, requirements="CA"), np.zeros(n_slots)
+    cdef const double* source = floats(values, n)
+    cdef const int32_t* slot = codes(slots, n)
+    cdef double* target = floats(result, n_slots)
+    with nogil:
+        for row in range(n):
+            if outside(slot[row], n_slots):
+                raise ValueError("a slot is out of range")
+            if row + 2 * AHEAD < n:
+                prefetch(target + slot[row + 2 * AHEAD])
+            target[slot[row]] = source[row]
+    return result
+
+
+def renumber(plants, Py_ssize_t n_plants):
+    """Number the plants afresh, in place and in order of appearance. Returns their old numbers."""
+    cdef Py_ssize_t n = len(plants), count = 0, row
+    cdef int32_t* plant = codes(plants, n)
+    numbers, olds = np.full(n_plants, -1, "i4"), np.empty(n_plants + 1, "i4")
+    cdef int32_t* number = codes(numbers, n_plants)
+    cdef int32_t* old = codes(olds, n_plants + 1)
+    cdef int32_t own, fresh
+    with nogil:
+        for row in range(n):  # no branch on whether a plant is new
+            own = plant[row]
+            if outside(own, n_plants):
+                raise ValueError("a plant is out of range")
+            fresh = number[own] < 0
+            number[own] += fresh * (count + 1)
+            plant[row], old[count] = number[own], own
+            count += fresh
+    return olds[:count]
 
 
 def year_ranges(plants, years, Py_ssize_t n_plants):
     """Each plant's first and last year, as (plants, 2)."""
     cdef Py_ssize_t n = len(plants), row
-    cdef const Py_ssize_t* plant = indices(plants, n)
-    cdef const Py_ssize_t* year = indices(years, n)
-    ranges = np.tile(np.array([INT32_MAX, -INT32_MAX], np.int32), (n_plants, 1))
-    cdef int32_t* ends = <int32_t*>data(ranges, cnp.NPY_INT32, 2 * n_plants)
+    cdef const int32_t* plant = codes(plants, n)
+    cdef const int32_t* year = codes(years, n)
+    ranges = np.empty((n_plants, 2), "i4")
+    cdef int32_t* ends = codes(ranges, 2 * n_plants)
     cdef int32_t* own
     with nogil:
+        for row in range(n_plants):
+            ends[2 * row], ends[2 * row + 1] = INT32_MAX, -INT32_MAX
         for row in range(n):
             if outside(plant[row], n_plants):
                 raise ValueError("a plant is out of range")
-            own = ends + 2 * plant[row]
-            own[0] = min(own[0], <int32_t>year[row])
-            own[1] = max(own[1], <int32_t>year[row])
-    return ranges.astype(np.intp)
+            own = ends + 2 * <Py_ssize_t>plant[row]
+            own[0], own[1] = min(own[0], year[row]), max(own[1], year[row])
+    return ranges
 
 
 def place_rows(plants, years, anchors, Py_ssize_t n_slots):
@@ -222,19 +273,21 @@ def place_rows(plants, years, anchors, Py_ssize_t n_slots):
     `anchors` holds each plant's origin and first year, as (plants, 2).
     """
     cdef Py_ssize_t n = len(plants), n_plants = len(anchors), row
-    cdef const Py_ssize_t* plant = indices(plants, n)
-    cdef const Py_ssize_t* year = indices(years, n)
-    cdef const Py_ssize_t* anchor = indices(anchors, 2 * n_plants)
-    slots, lengths, taken = np.empty(n, np.intp), np.empty(n, np.intp), np.zeros(n_slots, bool)
-    cdef Py_ssize_t* slot = indices(slots, n)
-    cdef Py_ssize_t* length = indices(lengths, n)
+    cdef const int32_t* plant = codes(plants, n)
+    cdef const int32_t* year = codes(years, n)
+    cdef const int32_t* anchor = codes(anchors, 2 * n_plants)
+    cdef const int32_t* own
+    slots, lengths, taken = np.empty(n, "i4"), np.empty(n, "i4"), np.zeros(n_slots, bool)
+    cdef int32_t* slot = codes(slots, n)
+    cdef int32_t* length = codes(lengths, n)
     cdef unsigned char* is_taken = marks(taken, n_slots)
     with nogil:
         for row in range(n):
             if outside(plant[row], n_plants):
                 raise ValueError("a plant is out of range")
-            length[row] = year[row] - anchor[2 * plant[row] + 1] + 1
-            slot[row] = anchor[2 * plant[row]] - year[row]
+            own = anchor + 2 * <Py_ssize_t>plant[row]
+            slot[row], length[row] = own[0] - year[row], year[row] - own[1] + 1
+        for row in range(n):
             if outside(slot[row], n_slots):
                 raise ValueError("a slot is out of range")
             is_taken[slot[row]] = True
@@ -244,13 +297,15 @@ def place_rows(plants, years, anchors, Py_ssize_t n_slots):
 def sort_rows(chosen, cell_keys, lengths, Py_ssize_t n_keys, Py_ssize_t n_classes, int shift):
     """The chosen rows in order of key, then of length >> shift; and the count of each key."""
     cdef Py_ssize_t n = len(chosen), n_bins = n_keys * n_classes, count = 0, row, i
+    if max(n, n_bins) > INT32_MAX:
+        raise ValueError("there are too many rows or keys")
     cdef const unsigned char* is_chosen = marks(chosen, n)
-    cdef const Py_ssize_t* key = indices(cell_keys, n)
-    cdef const Py_ssize_t* length = indices(lengths, n)
-    counts, picked = np.zeros(n_bins, np.intp), np.empty((2, n), np.intp)
-    cdef Py_ssize_t* size = indices(counts, n_bins)
-    cdef Py_ssize_t* picked_row = indices(picked, 2 * n)
-    cdef Py_ssize_t* picked_bin = picked_row + n
+    cdef const int32_t* key = codes(cell_keys, n)
+    cdef const int32_t* length = codes(lengths, n)
+    counts, picked = np.zeros(n_bins, "i4"), np.empty((2, n), "i4")
+    cdef int32_t* size = codes(counts, n_bins)
+    cdef int32_t* picked_row = codes(picked, 2 * n)
+    cdef int32_t* picked_bin = picked_row + n
     with nogil:
         for row in range(n):  # no branch on the choice, which is as good as random
             picked_row[count] = row
@@ -260,11 +315,11 @@ def sort_rows(chosen, cell_keys, lengths, Py_ssize_t n_keys, Py_ssize_t n_classe
             if outside(picked_bin[i], n_bins):
                 raise ValueError("a key is out of range")
             size[picked_bin[i]] += 1
-    starts, rows = np.cumsum(counts) - counts, np.empty(count, np.intp)
-    cdef Py_ssize_t* place = indices(starts, n_bins)
-    cdef Py_ssize_t* result = indices(rows, count)
+    starts, rows = np.cumsum(counts, dtype="i4") - counts, np.empty(count, "i4")
+    cdef int32_t* place = codes(starts, n_bins)
+    cdef int32_t* result = codes(rows, count)
     with nogil:
         for i in range(count):
             result[place[picked_bin[i]]] = picked_row[i]
             place[picked_bin[i]] += 1
-    return rows, counts.reshape(n_keys, n_classes).sum(axis=1)
+    return rows, counts.reshape(n_keys, n_classes).sum(axis=1, dtype=np.intp)

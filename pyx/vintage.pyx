@@ -11,8 +11,9 @@ history, so rows of similar length should be neighbours.
 """
 
 cimport numpy as cnp
-from buffers cimport floats, indices, outside, prefetch
+from buffers cimport codes, floats, indices, outside, prefetch
 from libc.math cimport exp
+from libc.stdint cimport int32_t
 from simd cimport LANES, load, splat, store, vec
 
 import numpy as np
@@ -108,6 +109,7 @@ cdef class Histories:
     leads : (cells,) t - t0
     """
 
+    cdef readonly Py_ssize_t n_empty  # rows whose stock is zero
     cdef object arrays  # owns what the pointers point to
     cdef Py_ssize_t cells
     cdef double* packed
@@ -122,8 +124,8 @@ cdef class Histories:
         cdef Py_ssize_t schedules = len(shares), ages = shares.shape[1], size
         cdef const double* invested = floats(history, slots)
         cdef const double* share = floats(shares, schedules * ages)
-        cdef const Py_ssize_t* start = indices(starts, n)
-        cdef const Py_ssize_t* length = indices(lengths, n)
+        cdef const int32_t* start = codes(starts, n)
+        cdef const int32_t* length = codes(lengths, n)
         by_cell = np.zeros((3, cells + 1), np.intp)
         by_cell[0] = bounds
         sizes = np.diff(by_cell[0])
@@ -144,7 +146,7 @@ cdef class Histories:
             self.pack(invested, start, length, share, ages if schedules > 1 else 0)
 
     cdef Py_ssize_t measure(
-        self, const Py_ssize_t* start, const Py_ssize_t* length, Py_ssize_t ages, Py_ssize_t slots
+        self, const int32_t* start, const int32_t* length, Py_ssize_t ages, Py_ssize_t slots
     ) except -1 nogil:
         """Find each block's depth and each cell's place, and return the packed size."""
         cdef Py_ssize_t block = 0, size = 0, cell, row, end, depth
@@ -166,8 +168,8 @@ cdef class Histories:
     cdef void pack(
         self,
         const double* invested,
-        const Py_ssize_t* start,
-        const Py_ssize_t* length,
+        const int32_t* start,
+        const int32_t* length,
         const double* share,
         Py_ssize_t share_step,
     ) noexcept nogil:
@@ -175,6 +177,8 @@ cdef class Histories:
         cdef double* packed = self.packed
         cdef double* place
         cdef const double* past
+        cdef double stock
+        cdef bint real
         block = 0
         for cell in range(self.cells):
             row = self.bound[cell]
@@ -182,15 +186,19 @@ cdef class Histories:
                 packed += self.depth[block] * VECTORS * LANES
                 for lane in range(VECTORS * LANES):
                     known, past, place = 0, invested, packed + lane
-                    if row < self.bound[cell + 1]:
+                    real = row < self.bound[cell + 1]
+                    if real:
                         known, past = length[row], invested + start[row]
                         if row + AHEAD < n:
                             prefetch(invested + start[row + AHEAD])
                             prefetch(invested + start[row + AHEAD] + length[row + AHEAD])
                         row += 1
+                    stock = 0 if real else 1
                     for s in range(known):
                         place -= VECTORS * LANES
                         place[0] = past[s] * share[s]
+                        stock += place[0]
+                    self.n_empty += stock == 0
                     for _ in range(known, self.depth[block]):
                         place -= VECTORS * LANES
                         place[0] = 0

@@ -25,7 +25,7 @@ def add_scores(
     stratum: _Indices,
     loadings: _Floats,
     levels: _Floats,
-    clusters: _Indices,
+    clusters: NDArray[np.int32],
     scores: _Floats,
     squares: bool,
 ) -> _Floats: ...

@@ -14,12 +14,14 @@ class Histories:
     def __new__(
         cls,
         history: NDArray[np.float64],
-        starts: NDArray[np.intp],
-        lengths: NDArray[np.intp],
+        starts: NDArray[np.int32],
+        lengths: NDArray[np.int32],
         bounds: NDArray[np.intp],
         shares: NDArray[np.float64],
         leads: NDArray[np.float64],
     ) -> Self: ...
+    @property
+    def n_empty(self) -> int: ...
     def sum(
         self,
         rates: NDArray[np.float64],

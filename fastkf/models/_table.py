@@ -8,15 +8,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fastkf._errors import InputError
+from fastkf._errors import InputError, TooLargeError
 from fastkf._kernels.panel import number_strings
 from fastkf.estimation._arguments import LARGEST_YEAR
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
+Codes: TypeAlias = NDArray[np.int32]  # one for each row, where the size sets the speed
 Mask: TypeAlias = NDArray[np.bool_]
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+MOST_CODES = 2**31 - 2 * LARGEST_YEAR
 _ROWS_SHOWN = 5
 _DATES = ("date", "datetime", "datetime64", "period")
 
@@ -32,6 +34,8 @@ class Table:
             raise InputError(f"data must be a pandas DataFrame; got a {type(data).__name__}.")
         if len(data) == 0:
             raise InputError("data has no rows.")
+        if len(data) > MOST_CODES:
+            raise TooLargeError(f"data has over {MOST_CODES:,} rows.")
         self._data: pd.DataFrame | None = data
         self._columns: dict[Hashable, pd.Series] = {}
         self._names: list[Any] = [
@@ -61,7 +65,7 @@ class Table:
                 twins = ", ".join(repr(self._names[j]) for j in found)
                 raise InputError(f"More than one column could be {name!r}: {twins}.")
             if found[0] < self._n_columns:
-                column = self._data.iloc[:, found[0]]
+                column = self._data[self._names[found[0]]]
             else:
                 column = pd.Series(self.index.get_level_values(self._names[found[0]]))
             if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
@@ -93,7 +97,7 @@ class Table:
             raise InputError(f"Column {name!r} is categorical, but must hold numbers. {remedy}")
         return self.numbers(name, remedy)
 
-    def years(self, name: Hashable) -> Indices:
+    def years(self, name: Hashable) -> Codes:
         """A column of whole numbers, dates or periods, as calendar years."""
         column = self.column(name)
         if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
@@ -104,7 +108,7 @@ class Table:
             values = fractional.astype(np.intp)
         if max(-int(values.min()), int(values.max())) > LARGEST_YEAR:
             self.refuse(np.abs(values.astype(float)) > LARGEST_YEAR, name, "is not a year")
-        return np.require(values, requirements=["C", "A"])
+        return values.astype(np.int32)
 
     def optional_years(self, name: Hashable) -> Floats:
         """As `years`, with NaN where the year is missing."""
@@ -121,7 +125,7 @@ class Table:
         self.refuse(wrong, name, "is not a whole year")
         return values
 
-    def codes(self, name: Hashable) -> tuple[Indices, int]:
+    def codes(self, name: Hashable) -> tuple[Codes, int]:
         """A number for each row's label, in no set order, and their count.
 
         A label that is missing or blank gets -1.
@@ -135,21 +139,22 @@ class Table:
             lowest = int(values.min())
             if int(values.max()) - lowest < 4 * len(values):
                 values = values - lowest
-                numbers = np.cumsum(np.bincount(values) > 0) - 1
+                numbers = np.cumsum(np.bincount(values) > 0, dtype=np.int32) - 1
                 return numbers[values], int(numbers[-1]) + 1
         try:
-            codes, labels = pd.factorize(column)
+            found, labels = pd.factorize(column)
         except (TypeError, NotImplementedError) as error:
             raise InputError(f"Column {name!r} must hold labels: {error}.") from error
-        codes = codes.astype(np.intp, copy=False)
+        codes = found.astype(np.int32)
         if isinstance(labels, pd.CategoricalIndex):
             labels = labels.astype(labels.categories.dtype)
         if not _may_be_untidy(labels):
             return codes, len(labels)
         kept = self._refuse_twins(name, codes, labels.tolist())
-        return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[codes], int(kept.sum())
+        numbers = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1).astype(np.int32)
+        return numbers[codes], int(kept.sum())
 
-    def labels(self, name: Hashable) -> tuple[Indices, list[Any]]:
+    def labels(self, name: Hashable) -> tuple[Codes, list[Any]]:
         """The column's `codes`, and the label of each."""
         codes, count = self.codes(name)
         example = np.full(count + 1, -1)
@@ -165,7 +170,7 @@ class Table:
             rows = self.describe(np.flatnonzero(wrong), [name])
             raise InputError(f"Column {name!r} {fault} in {rows}. {remedy}".rstrip())
 
-    def describe(self, rows: Indices, names: Iterable[Hashable]) -> str:
+    def describe(self, rows: Indices | Codes, names: Iterable[Hashable]) -> str:
         """The count of some rows, and the index labels and values of the first few."""
         columns = [self.column(name) for name in names]
         shown = [
@@ -175,7 +180,7 @@ class Table:
         count = "1 row" if len(rows) == 1 else f"{len(rows):,} rows"
         return f"{count}, at index {', '.join(shown)}{', ...' * (len(rows) > _ROWS_SHOWN)}"
 
-    def _refuse_twins(self, name: Hashable, codes: Indices, labels: list[Any]) -> Mask:
+    def _refuse_twins(self, name: Hashable, codes: Codes, labels: list[Any]) -> Mask:
         """Refuse labels like 7, "7" and "7 ", which would split one unit. Mark those not blank."""
         keys = [label.strip() if isinstance(label, str) else label for label in labels]
         if numbers := {key for key in keys if isinstance(key, Real)}:

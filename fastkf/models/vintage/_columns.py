@@ -91,7 +91,7 @@ def share_of(factor: str, spec: Specification, values: dict[Hashable, Floats]) -
 def _spikes(panel: Panel, spec: Specification, selection: Selection, threshold: float) -> Floats:
     """By slot, 1 where investment exceeds the threshold times the unadjusted stock."""
     rows = selection.cells.rows
-    last_used = np.full(panel.n_plants, panel.first_year - 1)
+    last_used = np.full(panel.n_plants, panel.first_year - 1, np.int32)
     np.maximum.at(last_used, panel.plant[rows], panel.year[rows])
     cells = panel.cells(panel.year <= last_used[panel.plant])
     investment = selection.investment.values

@@ -16,7 +16,7 @@ import numpy as np
 
 from fastkf._errors import InputError, NumericalError
 from fastkf._kernels.absorb import add_scores, center_and_multiply
-from fastkf._kernels.panel import gather
+from fastkf._kernels.panel import gather, renumber
 from fastkf._memory import require_memory
 from fastkf.estimation._repeat import Map
 from fastkf.models._table import Floats, Indices
@@ -105,11 +105,9 @@ class Design:
         self.equipment = Equipment(selection.equipment, spec.stock.average_vintage, share)
         self._absorbed: Collection[str] = set(equation.effects) - ({"trend"} if trends else set())
 
-        plant = gather(panel.plant, self.cells.rows)
-        present = np.zeros(panel.n_plants, bool)
-        present[plant] = True
-        self.cluster: Indices = gather(np.cumsum(present) - 1, plant)
-        self.plants = np.flatnonzero(present)  # the panel's number of each cluster
+        # Numbered in the cells' order, the scores of one industry's plants are close in memory.
+        self.cluster = gather(panel.plant, self.cells.rows)
+        self.plants = renumber(self.cluster, panel.n_plants)  # the panel's number of each cluster
         self.n_plants = len(self.plants)
 
         splits = {equation.gamma_by, equation.tau_by, "industry" if trends else None}

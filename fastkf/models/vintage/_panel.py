@@ -8,11 +8,11 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from fastkf._errors import InputError
+from fastkf._errors import InputError, TooLargeError
 from fastkf._kernels.absorb import CELL_ROWS
-from fastkf._kernels.panel import place_rows, sort_rows, year_ranges
+from fastkf._kernels.panel import gather, place_rows, scatter, sort_rows, year_ranges
 from fastkf._memory import require_memory
-from fastkf.models._table import Floats, Indices, Mask, Table, sort_order
+from fastkf.models._table import MOST_CODES, Codes, Floats, Indices, Mask, Table, sort_order
 from fastkf.models.vintage._settings import LONGEST_SPAN, Policy
 
 NEVER = np.iinfo(np.intp).max
@@ -36,7 +36,7 @@ class Piece:
 class Cells:
     """Rows of the table in runs that share an industry and a year."""
 
-    rows: Indices
+    rows: Codes
     bounds: Indices
     industry: Indices
     year: Indices
@@ -105,12 +105,14 @@ class Panel:
         require_memory(4 * self.n_keys, "The grid of industries and years", "Use fewer industries.")
 
         self.plant = plant
-        self.first, self.last = year_ranges(plant, self.year, self.n_plants).T
-        self._ends = np.cumsum(self.last - self.first + 1)
+        self.first, last = year_ranges(plant, self.year, self.n_plants).T.astype(np.intp, order="C")
+        self._ends = np.cumsum(last - self.first + 1)
         self.n_slots = int(self._ends[-1])
         require_memory(4 * self.n_slots, "Laying out the histories", "Check the year column.")
+        if max(self.n_slots, 2 * self.n_keys) > MOST_CODES:
+            raise TooLargeError("The plants or industries span too many years. Check the years.")
         self._origin = self._ends - 1 + self.first
-        anchors = np.column_stack([self._origin, self.first])
+        anchors = np.stack([self._origin, self.first], axis=1, dtype=np.int32)
         self.slot, self.length, self._taken = place_rows(plant, self.year, anchors, self.n_slots)
         if np.count_nonzero(self._taken) < len(plant):
             twice = np.flatnonzero(np.bincount(self.slot)[self.slot] > 1)
@@ -121,15 +123,16 @@ class Panel:
             )
         self.n_absent = self.n_slots - len(plant)
 
-    def _industries(self) -> tuple[Indices, pd.Index | None]:
+    def _industries(self) -> tuple[Codes, pd.Index | None]:
         """Industries in sorted order. The last label is None, for rows without one."""
         if "industry" not in self.names:
-            return np.zeros(len(self.year), np.intp), None
+            return np.zeros(len(self.year), np.int32), None
         codes, labels = self.table.labels(self.names["industry"])
         order = sort_order(labels)
-        rank = np.argsort([*order, len(labels)])
+        rank = np.append(len(labels), np.argsort(order)).astype(np.int32)
+        codes += 1  # a missing label is -1
         ordered = [*(labels[j] for j in order), None]
-        return rank.take(codes), pd.Index(ordered, dtype=object, tupleize_cols=False)
+        return gather(rank, codes), pd.Index(ordered, dtype=object, tupleize_cols=False)
 
     @cached_property
     def birth(self) -> Indices:
@@ -163,12 +166,11 @@ class Panel:
             values = np.where(
                 negative, np.nan if policy.negative_investment == "gap" else 0, values
             )
-        by_slot = np.zeros(self.n_slots)
-        by_slot[self.slot] = values
+        by_slot = scatter(values, self.slot, self.n_slots)
         blank = np.flatnonzero(np.isnan(values))
         by_slot[self.slot[blank]] = 0
         first_gap = np.full(self.n_plants, NEVER)
-        np.minimum.at(first_gap, self.plant[blank], self.year[blank])
+        np.minimum.at(first_gap, self.plant[blank], self.year[blank].astype(np.intp))
         if self.n_absent:
             empty = np.flatnonzero(~self._taken)
             plant = np.searchsorted(self._ends, empty, side="right")
@@ -179,8 +181,8 @@ class Panel:
     def cells(self, chosen: Mask) -> Cells:
         """The chosen rows by industry, year and length of history. A long run is cut up."""
         key = self.industry * self.span
-        key += self.year
         key -= self.first_year
+        key += self.year
         # Lengths are sorted only as finely as there are rows to fill the classes.
         shift = (self.n_keys * self.span // len(key)).bit_length()
         classes = (self.span >> shift) + 1
@@ -194,7 +196,7 @@ class Panel:
         labels = None if self.industries is None else self.industries[industry]
         return Cells(rows, np.append(starts, len(rows)), industry, period + self.first_year, labels)
 
-    def lagged(self, by_slot: Floats, rows: Indices, lags: list[int]) -> list[Floats]:
+    def lagged(self, by_slot: Floats, rows: Codes, lags: list[int]) -> list[Floats]:
         """Lags of a history, which are 0 before the plant's first row."""
         slots, lengths = self.slot[rows], self.length[rows]
         return [by_slot.take(slots + lag, mode="clip") * (lag < lengths) for lag in lags]

@@ -10,7 +10,7 @@ import pandas as pd
 from fastkf._errors import InputError
 from fastkf._kernels.panel import gather
 from fastkf.estimation._report import Grid, Summarised, Summary, report
-from fastkf.models._table import Floats, Indices, Mask
+from fastkf.models._table import Codes, Floats, Indices, Mask
 from fastkf.models.vintage._panel import Cells, History, Panel
 from fastkf.models.vintage._settings import Specification
 from fastkf.models.vintage._stock import VintageSums, refuse_gaps, unobserved_since
@@ -59,7 +59,7 @@ class SampleReport(Summarised):
     def _notes(self) -> list[str]:
         return [f"{why}: {count:,}." for _, count, why in self._adjustments]
 
-    def _remove(self, rule: str, why: str, rows: Indices | Mask) -> None:
+    def _remove(self, rule: str, why: str, rows: Indices | Codes | Mask) -> None:
         """Remove rows in use, given by position, or those of a mask that are still in use."""
         code = len(self._rules) + 1
         if rows.dtype == bool:
@@ -107,18 +107,18 @@ def select(panel: Panel, spec: Specification) -> Selection:
         ]
 
     sums, rows = build(cells), cells.rows
-    stocks = [own.compute()[0] for own in sums]
     empty = np.zeros(len(rows), bool)
-    for history, stock in zip(histories, stocks, strict=True):
-        empty |= stock == 0
+    for history, own in zip(histories, sums, strict=True):
+        if own.any_empty:
+            empty |= own.compute()[0] == 0
         if spec.policy.zero_stock == "error" and empty.any():
             shown = panel.table.describe(rows[empty], [spec.names["plant"], spec.names["year"]])
             raise InputError(f"The stock built from column {history.name!r} is zero in {shown}.")
     account._remove("zero_stock", "zero stock", rows[empty])
     if empty.any():
-        sums, stocks = build(cells.without(empty)), [stock[~empty] for stock in stocks]
+        sums = build(cells.without(empty))
         values = {name: column[~empty] for name, column in values.items()}
-    structures = stocks[1] if len(stocks) > 1 else None
+    structures = sums[1].compute()[0] if len(sums) > 1 else None
     return Selection(sums[0].cells, values, histories[0], sums[0], structures, account)
 
 

@@ -60,6 +60,10 @@ class VintageSums:
         self.cells, self._source = state
         self._kernel = Histories(*self._source)
 
+    @property
+    def any_empty(self) -> bool:
+        return self._kernel.n_empty > 0
+
     def fill(self, piece: Piece, rates: Floats, output: int, out: Floats) -> None:
         """`rates` is by cell, or has one such row for each set of outputs."""
         self._kernel.sum(np.atleast_2d(rates), piece.cells.start, piece.cells.stop, output, out)
