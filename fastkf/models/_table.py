@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fastkf._errors import InputError, TooLargeError
-from fastkf._kernels.panel import number_strings
+from fastkf._kernels.panel import number_strings, number_utf8
 from fastkf.estimation._arguments import LARGEST_YEAR
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -131,7 +131,11 @@ class Table:
         A label that is missing or blank gets -1.
         """
         column = self.column(name)
-        if column.dtype == object or getattr(column.dtype, "storage", None) == "python":
+        storage = getattr(column.dtype, "storage", "")
+        if storage.startswith("pyarrow"):
+            if (numbered := _number_arrow_text(column.array)) is not None:
+                return numbered
+        elif column.dtype == object or storage == "python":
             if (numbered := number_strings(np.asarray(column.array))) is not None:
                 return numbered
         elif isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
@@ -211,6 +215,20 @@ def _as_number(value: Any) -> float:
         return float(value)
     except (TypeError, ValueError, OverflowError):
         return np.nan
+
+
+def _number_arrow_text(values: Any) -> tuple[Codes, int] | None:
+    """None unless the Arrow array is all tidy text."""
+    chunks = values.__arrow_array__()
+    width = {"string": np.int32, "large_string": np.int64}.get(str(chunks.type))
+    if width is None or chunks.null_count or (width is np.int32 and chunks.nbytes > MOST_CODES):
+        return None
+    array = chunks.chunk(0) if chunks.num_chunks == 1 else chunks.combine_chunks()
+    _, offsets, letters = array.buffers()
+    offsets = np.frombuffer(offsets, width, array.offset + len(array) + 1)[array.offset :]
+    return number_utf8(
+        np.frombuffer(letters or b"", np.uint8), np.require(offsets, np.int64, ["A"])
+    )
 
 
 def _may_be_untidy(labels: Any) -> bool:

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import fastkf as fk
-from fastkf._kernels.panel import number_strings
+from fastkf._kernels.panel import number_strings, number_utf8
 from fastkf.models.vintage import CostShares, Equation, Instruments, Policy, Sample, Spikes, Stock
 from tests.models.vintage.reference import ages, model, panel
 
@@ -88,7 +88,12 @@ def test_the_same_data_in_another_form(expected, change):
 def test_arrow_columns(expected):
     pytest.importorskip("pyarrow")
     data = panel().convert_dtypes(dtype_backend="pyarrow")
-    np.testing.assert_allclose(model(data).fit().params, expected.params, rtol=1e-8)
+    sliced, chunked = data.copy(), pd.concat([data[:9], data[9:]])
+    sliced["plant"] = (
+        panel()["plant"].iloc[[0, *range(len(data))]].astype("string[pyarrow]").array[1:]
+    )
+    for form in (data, sliced, chunked):
+        np.testing.assert_allclose(model(form).fit().params, expected.params, rtol=1e-8)
     with pytest.raises(fk.InputError, match="also as"):
         model(data.assign(plant=data["plant"].mask(data["year"] > 1985, data["plant"] + " ")))
 
@@ -263,3 +268,15 @@ def test_many_text_ids_are_numbered_as_a_dict_numbers_them():
     numbers = {text: j for j, text in enumerate(dict.fromkeys(texts))}
     assert codes.tolist() == [numbers[text] for text in texts]
     assert count == len(numbers)
+    encoded = [f"<{text}>".encode() for text in texts]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
+    same, _ = number_utf8(np.frombuffer(b"".join(encoded), np.uint8), offsets)
+    assert same.tolist() == codes.tolist()
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("text", ["", " a", "a\t", "\xa0a", "a long label\u3000"])
+def test_blank_or_padded_text_is_left_for_a_closer_look(text):
+    assert number_strings(np.array(["a", text], dtype=object)) is None
+    letters = np.frombuffer(b"a" + text.encode(), np.uint8)
+    assert number_utf8(letters, np.array([0, 1, len(letters)], np.int64)) is None
