@@ -165,7 +165,7 @@ def add_scores(
 
     Each of the 1 + p is `levels[cell] + columns @ loadings[stratum]`, with loadings as
     (strata, f + m, 1 + p). `clusters` is (rows,) and `scores` is (clusters, p). Returns the
-    residuals of these cells. With `squares`, each regressor multiplies itself instead.
+    residuals of these cells. With `squares`, the weighted regressors are squared instead.
     """
     cdef Py_ssize_t strata = len(loadings), n_clusters = len(scores), p = scores.shape[1]
     cdef Columns c = read_columns(fixed, moving, bounds, stratum, strata)
@@ -181,7 +181,7 @@ def add_scores(
     cdef double* regressors = floats(work, p * stride)
     cdef const double* x
     cdef double* y
-    cdef double value
+    cdef double value, term
     with nogil:
         for cell in range(c.cells):
             row = c.bound[cell]
@@ -206,7 +206,8 @@ def add_scores(
                 y = score + cluster[row + i] * p
                 if squares:
                     for j in range(p):
-                        y[j] += value * regressors[j * stride + i] * regressors[j * stride + i]
+                        term = value * regressors[j * stride + i]
+                        y[j] += term * term
                 else:
                     value *= residuals[local + i]
                     for j in range(p):

@@ -216,7 +216,7 @@ class Design:
     ) -> tuple[Floats, Floats]:
         """Given the residual and p regressors, the residuals and the (plants, p) score sums.
 
-        With `squares`, the sums are of the regressors' squares.
+        With `squares`, the sums are of the squares of the weighted regressors.
         """
         loadings = np.ascontiguousarray(loadings)
         # The fixed columns are centred and the moving ones are not, hence the moving means here.

@@ -92,7 +92,10 @@ def parameters(solution: Solution) -> tuple[list[str], Floats, Floats]:
 
 
 def effective_plants(solution: Solution, inference: Inference, derivatives: Floats) -> Floats:
-    """How many plants each estimate rests on: 1 / Σ L², for the plants' partial leverages L."""
+    """How many plants each estimate rests on: 1 / Σ L².
+
+    An estimate is Σ c y over the rows, to first order, and L is a plant's share of Σ c².
+    """
     objective, point = solution.objective, solution.point
     influence = objective.project(point.moments, point.jacobian) @ inference.bread @ derivatives.T
     loadings = np.concatenate([point.residual[:, :, None], influence], axis=2)

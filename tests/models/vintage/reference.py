@@ -115,7 +115,9 @@ class Plain:
         def reduce(x):
             return x if basis is None else basis.T @ x
 
-        theta = np.append(list(start.values()), np.linalg.lstsq(effects, y - predict(start))[0])
+        theta = np.append(
+            list(start.values()), np.linalg.lstsq(effects, y - predict(start), rcond=None)[0]
+        )
         theta = least_squares(
             lambda t: reduce(residuals(t)),
             theta,

@@ -27,7 +27,9 @@ def test_effective_plants_against_the_dense_jacobian():
     dense = plain.fit(
         plain.production, neutral_start(fit.params.index), weights=plain.rows["w"].to_numpy()
     )
-    leverage = plain.by_plant(np.linalg.pinv(dense.jacobian)[:6].T ** 2)
+    leverage = plain.by_plant(
+        np.linalg.pinv(dense.jacobian)[:6].T ** 2 * plain.rows[["w"]].to_numpy()
+    )
     expected = leverage.sum(axis=0) ** 2 / (leverage**2).sum(axis=0)
     found = effective_plants(fit._solution, fit._inference, parameters(fit._solution)[2])
     np.testing.assert_allclose(found, expected, rtol=1e-5)
@@ -50,6 +52,12 @@ def test_an_indicator_of_three_plants_is_flagged():
     with pytest.warns(fk.FastKFWarning, match="treated rests on about [34] plants"):
         fit = model(data, equation=Equation(controls=["treated"])).fit()
     assert fit.std_errors.notna().all()
+
+
+def test_a_plant_with_nearly_all_the_weight_is_flagged():
+    data = panel().assign(w=lambda d: 1 + 1e5 * oldest_plants(d, 1))
+    with pytest.warns(fk.FastKFWarning, match="gamma rests"):
+        model(data, equation=Equation(weights="w")).fit()
 
 
 EQUATIONS = [
