@@ -14,7 +14,7 @@ from fastkf._errors import (
     TooLargeError,
 )
 from fastkf._version import __version__
-from fastkf.statespace import Initial, StateSpace
+from fastkf.statespace import Initial, OnlineFilter, StateSpace
 
 if TYPE_CHECKING:
     from fastkf import decay
@@ -38,6 +38,7 @@ __all__ = [
     "Initial",
     "InputError",
     "NumericalError",
+    "OnlineFilter",
     "Results",
     "StateSpace",
     "TooLargeError",
@@ -50,6 +51,9 @@ __all__ = [
     "simulate_plants",
     "vintage_stock",
 ]
+
+# Pickles then refer to these by their public names, so private modules are free to move.
+Initial.__module__ = OnlineFilter.__module__ = StateSpace.__module__ = __name__
 
 
 def __getattr__(name: str) -> Any:

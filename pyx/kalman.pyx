@@ -38,6 +38,7 @@ include "statespace/repair.pxi"
 include "statespace/column_smoother.pxi"
 include "statespace/gradient.pxi"
 include "statespace/simulate.pxi"
+include "statespace/stream.pxi"
 
 cdef double MISSING = NAN
 cdef double WORK_PER_CHUNK = 3e8  # multiplications between looks at Ctrl-C
@@ -126,21 +127,12 @@ cdef class Run:
 
     cdef int start(self, idx periods, bint writing=False, bint smoothing=False) except -1:
         cdef const Model* s = &self.system.model
-        cdef Tape* tape = &self.f.tape
-        cdef idx entries = s.p * (self.n + 1 if smoothing else 1), ld = padded(s.m)
         if self.arena is not None:
             raise RuntimeError("a Run serves once")
         if 0 < s.periods < periods:
             raise ValueError("the time-varying matrices end too soon")
         self.arena = Arena.__new__(Arena)
-        allocate_filter(&self.f, self.arena, s)
-        tape.kept = smoothing
-        tape.entries = <Entry*>self.arena.reserve(entries * sizeof(Entry))
-        tape.gains = self.arena.empty(entries * ld)
-        if smoothing:
-            tape.counts = <int*>self.arena.reserve(self.n * sizeof(int))
-            if s.correlated:
-                tape.design = self.arena.empty(entries * ld)
+        allocate_filter(&self.f, self.arena, s, self.n if smoothing else -1)
         return allocate_careful(&self.careful, self.arena, &self.f, self.n, writing)
 
     cdef void restart(self, idx earliest_fold) noexcept:

@@ -4,6 +4,7 @@ from fastkf.statespace._forecast import Forecast
 from fastkf.statespace._gradient import Gradient
 from fastkf.statespace._initial import Initial
 from fastkf.statespace._model import ConcentratedLikelihood, StateSpace
+from fastkf.statespace._online import OnlineFilter
 from fastkf.statespace._results import FilterResult, SmoothResult
 from fastkf.statespace._simulation import Simulation
 
@@ -13,6 +14,7 @@ __all__ = [
     "Forecast",
     "Gradient",
     "Initial",
+    "OnlineFilter",
     "Simulation",
     "SmoothResult",
     "StateSpace",

@@ -1,7 +1,7 @@
 """The distribution of the first state."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -92,6 +92,13 @@ class Initial:
         if sum(block.size is None for block in blocks) > 1:
             raise InputError("Only one part of Initial.blocks may leave out its size.")
         return cls(blocks)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle as calls of the public constructors, which later releases keep."""
+        if len(self._blocks) > 1:
+            return Initial.blocks, tuple(Initial((block,)) for block in self._blocks)
+        kind, size, mean, cov = self._blocks[0]
+        return getattr(Initial, kind), (mean, cov) if kind == "known" else (size,)
 
     def __repr__(self) -> str:
         parts = [

@@ -15,7 +15,10 @@ def report(run: Run, sample: Sample, *, smoothing: bool = False, depth: int = 3)
     """Raise if the run failed, and warn the caller `depth` frames up of any doubt about it."""
     if run.status != Status.FINE:
         _raise_for_infinity(sample)
-        raise NumericalError(_failure(run, sample))
+        period, series, mismatch = run.failure
+        place = sample.place(period)
+        detail = sample.place(period, series).removeprefix(f"{place}, ")
+        raise NumericalError(describe_failure(run.status, place, detail, mismatch))
     if unidentified := run.unidentified + smoothing * run.forgotten:
         warnings.warn(
             f"y never identifies {unidentified} direction(s) of the diffuse start, as happens when "
@@ -26,14 +29,17 @@ def report(run: Run, sample: Sample, *, smoothing: bool = False, depth: int = 3)
             stacklevel=depth,
         )
     if run.imprecise_period >= 0:
-        warnings.warn(
-            f"Near {sample.place(run.imprecise_period)} the data shrink a variance by so many "
-            "orders of magnitude that results there may keep only a few digits. Look for a huge "
-            "value in state_cov, a very long gap, or series that nearly determine each other; "
-            "some noise in obs_cov helps with the last.",
-            FastKFWarning,
-            stacklevel=depth,
-        )
+        warn_of_imprecision(sample.place(run.imprecise_period), depth + 1)
+
+
+def warn_of_imprecision(period: str, depth: int) -> None:
+    warnings.warn(
+        f"Near {period} the data shrink a variance by so many orders of magnitude that results "
+        "there may keep only a few digits. Look for a huge value in state_cov, a very long gap, or "
+        "series that nearly determine each other; some noise in obs_cov helps with the last.",
+        FastKFWarning,
+        stacklevel=depth,
+    )
 
 
 def _raise_for_infinity(sample: Sample) -> None:
@@ -46,22 +52,21 @@ def _raise_for_infinity(sample: Sample) -> None:
             )
 
 
-def _failure(run: Run, sample: Sample) -> str:
-    period, series, mismatch = run.failure
-    if run.status == Status.IMPOSSIBLE:
+def describe_failure(status: int, period: str, series: str, mismatch: float) -> str:
+    if status == Status.IMPOSSIBLE:
         return (
-            f"y in {sample.place(period, series)} is impossible under the model: it has zero "
+            f"y in {period}, {series} is impossible under the model: it has zero "
             f"variance given the earlier data, yet it is {mismatch:.6g} away from its predicted "
             "value. Give it noise through obs_cov or state_cov, or mark it as missing with NaN."
         )
-    if run.status == Status.NOT_POSITIVE:
+    if status == Status.NOT_POSITIVE:
         return (
-            f"Round-off left no positive variance for y in {sample.place(period, series)}: the "
+            f"Round-off left no positive variance for y in {period}, {series}: the "
             "state's covariance spans more orders of magnitude than float64 holds. Give the series "
             "some noise in obs_cov, or check transition for an explosive root that the data do "
             "not restrain."
         )
     return (
-        f"The filter overflowed by {sample.place(period)}. Check transition for an explosive "
+        f"The filter overflowed by {period}. Check transition for an explosive "
         "root that the data do not restrain, or rescale y and the covariances."
     )

@@ -282,31 +282,40 @@ cdef void careful_predict(Careful* k, Filter* f) noexcept nogil:
             copy(column(c, j), c.work, m)
 
 
-cdef void careful_period(Careful* k, Filter* f) noexcept nogil:
-    cdef const Model* s = f.model
-    cdef const Transition* op = &s.forward
-    cdef Outputs* out = &f.out
-    cdef idx m = s.m, i
-    cdef Sums sums = Sums(0, 0, 1, 0)
-    cdef Entry* entries
-    cdef double* gains
+cdef void begin_careful_period(Careful* k, Filter* f) noexcept nogil:
+    cdef const Sparse* sparse = f.model.forward.sparse
     if k.split:
         k.split_periods = f.t + 1
         if f.tape.kept:
             mark_start(&k.columns)
         if f.t > 0 and not k.backlog.open and not (
-                op.sparse != NULL and (op.sparse.unit_entries or m > LARGEST_GRADED)):
+                sparse != NULL and (sparse.unit_entries or f.model.m > LARGEST_GRADED)):
             grade_diffuse(&k.columns)
     if may_be_foreseen(f):
         start_drift(&k.round_off, f)
-    if out.predicted_mean != NULL:
-        write_prediction(k, f)
+
+
+cdef void observe_carefully(Careful* k, Filter* f, Sums* sums) noexcept nogil:
+    cdef idx m = f.model.m, i
+    cdef Entry* entries
+    cdef double* gains
     for i in range(begin_period(f, f.t, &entries, &gains, m)):
-        careful_update(k, f, &sums, entries, i, gains + i * padded(m))
+        careful_update(k, f, sums, entries, i, gains + i * padded(m))
         if f.status != FINE:
             return
     if k.backlog.open:
-        review_backlog(k, f, &sums)
+        review_backlog(k, f, sums)
+
+
+cdef void careful_period(Careful* k, Filter* f) noexcept nogil:
+    cdef Outputs* out = &f.out
+    cdef Sums sums = Sums(0, 0, 1, 0)
+    begin_careful_period(k, f)
+    if out.predicted_mean != NULL:
+        write_prediction(k, f)
+    observe_carefully(k, f, &sums)
+    if f.status != FINE:
+        return
     if out.predicted_mean != NULL:
         write_state(k, f, out.filtered_mean, out.filtered_cov, k.filtered_diffuse)
     if out.loglike != NULL:
@@ -315,25 +324,29 @@ cdef void careful_period(Careful* k, Filter* f) noexcept nogil:
     if k.split and f.tape.kept:
         write_record(k, f)
     elif f.tape.moments != NULL:
-        keep_moments(f, f.t, m)
+        keep_moments(f, f.t, f.model.m)
     careful_predict(k, f)
     f.t += 1
 
 
+cdef bint stays_careful(Careful* k, Filter* f) noexcept nogil:
+    """Fold the columns into P if it is time, and say whether this period still needs care."""
+    if k.split and not k.backlog.open:
+        if live_diffuse(&k.columns):
+            k.diffuse_periods = f.t + 1
+        elif f.t >= k.earliest_fold and can_fold(&k.columns, f.model, f.state.cov,
+                                                 f.t >= k.late_period):
+            add_finite_columns(&k.columns, f.state.cov, f.state.cov, k.packed)
+            k.split = False
+            if k.bounded:
+                widen_envelope(&k.round_off, f)
+    return k.split or not f.model.regular or f.t == 0
+
+
 cdef void run_careful_filter(Careful* k, Filter* f, idx stop) noexcept nogil:
     """Run until `stop`, a failure, or the first period that the fast filter can take."""
-    cdef const Model* s = f.model
     while f.t < stop and f.status == FINE:
-        if k.split and not k.backlog.open:
-            if live_diffuse(&k.columns):
-                k.diffuse_periods = f.t + 1
-            elif f.t >= k.earliest_fold and can_fold(&k.columns, s, f.state.cov,
-                                                     f.t >= k.late_period):
-                add_finite_columns(&k.columns, f.state.cov, f.state.cov, k.packed)
-                k.split = False
-                if k.bounded:
-                    widen_envelope(&k.round_off, f)
-        if not k.split and s.regular and f.t > 0:
+        if not stays_careful(k, f):
             k.active = False
             return
         careful_period(k, f)

@@ -75,8 +75,10 @@ cdef struct Filter:
     double* steady  # scratch for the steady state
 
 
-cdef int allocate_filter(Filter* f, Arena arena, const Model* s) except -1:
-    cdef idx m = s.m, ld = padded(m), block = 1 if m <= LARGEST_FIXED else min(s.p, <idx>BLOCK)
+cdef int allocate_filter(Filter* f, Arena arena, const Model* s, idx kept_periods) except -1:
+    """The tape keeps `kept_periods`, or only the current one if that is negative."""
+    cdef idx m = s.m, ld = padded(m), block = min(s.p, <idx>BLOCK)
+    cdef idx entries = s.p * (max(kept_periods, 0) + 1)
     f.model = s
     allocate_moments(&f.state, arena, m)
     copy(f.state.mean, s.start_mean, m)
@@ -89,6 +91,13 @@ cdef int allocate_filter(Filter* f, Arena arena, const Model* s) except -1:
     f.deviations = arena.zeros(ld)
     f.slots = arena.indices(3 * m)
     f.steady = arena.empty(steady_scratch(s))
+    f.tape.kept = kept_periods >= 0
+    f.tape.entries = <Entry*>arena.reserve(entries * sizeof(Entry))
+    f.tape.gains = arena.empty(entries * ld)
+    if f.tape.kept:
+        f.tape.counts = <int*>arena.reserve(kept_periods * sizeof(int))
+        if s.correlated:
+            f.tape.design = arena.empty(entries * ld)
     if s.correlated:
         allocate_patterns(&f.reader, arena, s)
     return 0

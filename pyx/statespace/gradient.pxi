@@ -152,7 +152,8 @@ cdef inline void gather_entries(Gradient* g, Smoother* b, idx t, const Entry* en
                       1, p, small)
         scale(g.weighted + i * width, entries[i].precision, row, p)
         add_scaled(g.error_score, entries[i].value, g.weighted + i * width, p)
-    small_product(g.error_score, g.error_score, -1, by_rows(b.score.mean, 0), g.gain, 1, m, p, small)
+    small_product(g.error_score, g.error_score, -1, by_rows(b.score.mean, 0), g.gain, 1, m, p,
+                  small)
     small_product(g.carried, NULL, 1, by_columns(b.score.cov, padded(m)), g.gain, m, m, p, small)
 
 
@@ -287,6 +288,7 @@ cdef object write_total(const Total* x, idx periods, bint vector, bint covarianc
     cdef idx ld = padded(x.columns), size = x.rows * x.columns, t, i, j
     cdef double* out
     cdef const double* data
+    cdef double value
     if x.step == 0:
         periods = 1
         out = (new_output(outputs, "", x.columns) if vector
@@ -298,6 +300,7 @@ cdef object write_total(const Total* x, idx periods, bint vector, bint covarianc
         data = total_at(x, t)
         for i in range(x.rows):
             for j in range(x.columns):
+                value = data[i * ld + j]
                 out[t * size + i * x.columns + j] = (
-                    0.25 * (data[i * ld + j] + data[j * ld + i]) if covariance else data[i * ld + j])
+                    0.25 * (value + data[j * ld + i]) if covariance else value)
     return outputs[""]
