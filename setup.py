@@ -21,6 +21,8 @@ SOURCES = Path("pyx")
 GENERATED = Path("build", "checked" if CHECKED else "cython")
 
 TUNED = ["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv", "-DFK_SPECIALISE"]
+# Its loops use vectors by hand, and the compiler's attempts on the short scalar ones cost time.
+OWN_FLAGS = {"kalman": ["-fno-tree-vectorize"]}
 SANITIZE = ["-fsanitize=address"]
 
 
@@ -73,7 +75,7 @@ def extensions() -> list[Extension]:
                     depends=[str(source), *shared],
                     include_dirs=[str(SOURCES), numpy.get_include()],
                     define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
-                    extra_compile_args=flags,
+                    extra_compile_args=flags + ([] if MSVC else OWN_FLAGS.get(source.stem, [])),
                     extra_link_args=SANITIZE if CHECKED else [],
                 )
             )

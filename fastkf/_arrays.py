@@ -82,6 +82,10 @@ def _from_objects(array: NDArray[Any], name: str) -> Array:
 
 def finite_copy(value: Any, name: str) -> Array:
     """A private, contiguous copy of `value`, which must have no missing or infinite entry."""
+    is_number = isinstance(value, float) or (type(value) is int and abs(value) < 2**63)
+    plain = kalman.plain_copy(np.array(value, float) if is_number else value)
+    if plain is not None:
+        return plain
     array = as_floats(value, name)
     # The kernels keep up to two more copies, with each row padded to as many as eight values.
     width = array.shape[-1] if array.ndim else 1

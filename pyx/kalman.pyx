@@ -36,6 +36,7 @@ include "statespace/careful_filter.pxi"
 include "statespace/smoother.pxi"
 include "statespace/repair.pxi"
 include "statespace/column_smoother.pxi"
+include "statespace/totals.pxi"
 include "statespace/gradient.pxi"
 include "statespace/simulate.pxi"
 include "statespace/stream.pxi"
@@ -125,13 +126,15 @@ cdef class Run:
     def loglike(self):
         return loglike_of(&self.f.sums)
 
-    cdef int start(self, idx periods, bint writing=False, bint smoothing=False) except -1:
+    cdef int start(self, idx periods, bint writing=False, bint smoothing=False,
+                   double scratch=0) except -1:
         cdef const Model* s = &self.system.model
         if self.arena is not None:
             raise RuntimeError("a Run serves once")
         if 0 < s.periods < periods:
             raise ValueError("the time-varying matrices end too soon")
         self.arena = Arena.__new__(Arena)
+        self.arena.expect(scratch)
         allocate_filter(&self.f, self.arena, s, self.n if smoothing else -1)
         return allocate_careful(&self.careful, self.arena, &self.f, self.n, writing)
 
@@ -299,16 +302,16 @@ cdef class Run:
         return 0
 
     def gradient(self):
-        """The gradient by name, with "noise" for R Q R' and the whole start taken as known."""
+        """The gradient by name, with "noise" for R Q R' and a stationary start taken as known."""
         cdef const Model* s = &self.system.model
         cdef Smoother* b = &self.backward
         cdef Gradient* g = &self.totals
-        cdef idx n = self.n, m = s.m, ld = padded(m), i
+        cdef idx n = self.n, m = s.m, ld = padded(m)
         cdef double varying = s.forward.step + s.noise.step + s.design.step + s.obs_cov.step
-        require_memory(n * ((m + 1.0 + 2 * s.p) * ld + 5 * s.p + 3 * varying), "The gradient",
-                       "Use fewer periods.")
+        cdef double scratch = n * ((m + 1.0 + 2 * s.p) * ld + 6 * s.p) + 32.0 * (m + s.p) * ld
+        require_memory(scratch + 3 * varying * n, "The gradient", "Use fewer periods.")
         self.system.prepare_backward()
-        self.start(n, False, True)
+        self.start(n, False, True, scratch)
         self.f.tape.moments = self.arena.empty(n * (m + 1) * ld)
         self.advance(n)
         if self.f.status != FINE or self.careful.constrained:
@@ -318,9 +321,7 @@ cdef class Run:
         if self.careful.split_periods:
             allocate_column_smoother(&self.column_smoother, self.arena, &self.careful)
         self.go_back()
-        for i in range(m):
-            scale(b.result + i * ld, b.score.mean[i], b.score.mean, m)
-            add_scaled(b.result + i * ld, -1, b.score.cov + i * ld, m)
+        find_start_gradient(b)
         cdef Total mean = Total(b.score.mean, 0, 1, m), cov = Total(b.result, 0, m, m)
         return {
             "transition": write_total(&g.transition, n, False, False),

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from fastkf._arrays import Array, read_only
-from fastkf.statespace._initial import Start
+from fastkf._kernels.kalman import split_noise_gradient
+from fastkf.statespace._initial import Start, stationary_block
 from fastkf.statespace._matrices import Matrices
 from fastkf.statespace._stationary import solve_stationary
 
@@ -44,43 +43,23 @@ class Gradient:
 def build_gradient(
     matrices: Matrices, start: Start, loglike: float, arrays: dict[str, Array]
 ) -> Gradient:
-    if matrices.periods == 1:  # the kernel takes a stack of one matrix for a constant
-        for name in arrays.keys() & matrices.varying:
-            arrays[name] = arrays[name][None]
     if start.stationary_states:
         _add_stationary_start(matrices, start, arrays)
-    if start.stationary_states or start.diffuse_states:
-        known = np.ones(len(start.mean))
-        known[start.stationary_states + start.diffuse_states] = 0
-        arrays["initial_mean"] = read_only(arrays["initial_mean"] * known)
-        arrays["initial_cov"] = read_only(arrays["initial_cov"] * known * known[:, None])
-
-    # R Q R' gives Q the gradient R' G R, and R the gradient 2 G R Q.
-    selection, state_cov = matrices.as_given("selection"), matrices.as_given("state_cov")
-    moved = arrays.pop("noise") @ selection
-    half = selection.swapaxes(-1, -2) @ moved
-    half *= 0.5
-    return Gradient(
-        loglike,
-        selection=_shaped_like(moved @ (state_cov + state_cov), selection),
-        state_cov=_shaped_like(half + half.swapaxes(-1, -2), state_cov),
-        **arrays,
+    arrays["selection"], arrays["state_cov"] = split_noise_gradient(
+        arrays.pop("noise"), matrices.selection, matrices.state_cov
     )
-
-
-def _shaped_like(gradient: Array, matrix: Array) -> Array:
-    total = gradient.sum(axis=0) if gradient.ndim > matrix.ndim else gradient
-    return read_only(total).reshape(matrix.shape)
+    if matrices.periods == 1:  # the kernel takes a stack of one matrix for a constant
+        for name in matrices.varying:
+            arrays[name] = arrays[name][None]
+    return Gradient(loglike, **arrays)
 
 
 def _add_stationary_start(matrices: Matrices, start: Start, arrays: dict[str, Array]) -> None:
     """Pass the start's gradient back through a = c + T a and P = T P T' + Q."""
-    whole = len(start.stationary_states) == len(start.mean)
-    states = slice(None) if whole else np.array(start.stationary_states)
-    square = (states, states) if isinstance(states, slice) else (states[:, None], states)
+    states, square = stationary_block(start)
     transition = matrices.transition[0][square]
     of_mean, of_cov = solve_stationary(
-        np.ascontiguousarray(transition.T),
+        transition.T,
         arrays["initial_mean"][states],
         arrays["initial_cov"][square],
     )
@@ -95,3 +74,6 @@ def _add_stationary_start(matrices: Matrices, start: Start, arrays: dict[str, Ar
         total = arrays[name].copy()
         (total[0] if total.ndim > term.ndim else total)[place] += term
         arrays[name] = read_only(total)
+    mean, cov = arrays["initial_mean"].copy(), arrays["initial_cov"].copy()
+    mean[states] = cov[states] = cov[:, states] = 0
+    arrays["initial_mean"], arrays["initial_cov"] = read_only(mean), read_only(cov)

@@ -138,19 +138,29 @@ def resolve_start(initial: Initial, matrices: Matrices) -> Start:
             )
         first = stop
     if stationary:
-        _fill_stationary(start, np.array(stationary), matrices)
+        _fill_stationary(start, matrices)
     return start
 
 
-def _fill_stationary(start: Start, states: np.ndarray, matrices: Matrices) -> None:
-    square = (states[:, None], states)
-    if len(states) < len(start.mean):
+def stationary_block(start: Start) -> tuple[Any, Any]:
+    """The indices of the stationary states in a vector, and in a matrix."""
+    listed = start.stationary_states
+    if listed[-1] - listed[0] < len(listed):
+        run = slice(listed[0], listed[-1] + 1)
+        return run, (run, run)
+    return listed, np.ix_(listed, listed)
+
+
+def _fill_stationary(start: Start, matrices: Matrices) -> None:
+    states, square = stationary_block(start)
+    if len(start.stationary_states) < len(start.mean):
         outside = matrices.transition[0].copy()
         outside[:, states] = 0
         if outside[states].any():
             row, column = np.argwhere(outside[states])[0]
+            row = start.stationary_states[row]
             raise InputError(
-                f"State {states[row]} is to start stationary, but transition[{states[row]}, "
+                f"State {row} is to start stationary, but transition[{row}, "
                 f"{column}] makes it depend on state {column}, which is not. Start both the same "
                 "way, or use Initial.known."
             )

@@ -1,12 +1,14 @@
 """The seven system matrices, checked against each other."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastkf._arrays import Array, check_covariance, finite_copy, read_only, tidy_covariances
 from fastkf._errors import InputError
+from fastkf._kernels import kalman
 from fastkf._memory import require_memory
 
 AXES = {
@@ -55,10 +57,10 @@ def _with_all_axes(array: Array, name: str) -> Array:
     return array
 
 
-def _check_shape(array: Array, name: str, sizes: dict[str, tuple[int, str]]) -> None:
+def _check_shape(shape: tuple[int, ...], name: str, sizes: dict[str, tuple[int, str]]) -> None:
     """Each size is set by the first matrix that has it."""
-    axes = AXES[name] if array.ndim == len(AXES[name]) else ("periods", *AXES[name])
-    for axis, length in reversed(list(zip(axes, array.shape, strict=True))):
+    axes = AXES[name] if len(shape) == len(AXES[name]) else ("periods", *AXES[name])
+    for axis, length in zip(axes[::-1], shape[::-1], strict=True):
         size, source = sizes.setdefault(axis, (length, name))
         if length == size:
             continue
@@ -68,46 +70,48 @@ def _check_shape(array: Array, name: str, sizes: dict[str, tuple[int, str]]) -> 
         elif axis != "periods":
             hint = " If it varies over time, time is an extra first axis."
         reason = "it must be square" if source == name else f"{source} has {size} {axis}"
-        raise InputError(
-            f"{name} has shape {array.shape} for ({', '.join(axes)}), but {reason}.{hint}"
-        )
+        raise InputError(f"{name} has shape {shape} for ({', '.join(axes)}), but {reason}.{hint}")
 
 
-def build_matrices(given: Mapping[str, Any]) -> Matrices:
+@lru_cache(maxsize=64)  # an optimiser builds the same shapes again and again
+def _check_shapes(*shapes: tuple[int, ...] | None) -> tuple[tuple[str, ...], int | None, int, int]:
+    """The names that vary, and the numbers of periods, states and series."""
     sizes: dict[str, tuple[int, str]] = {}
-    stacks: dict[str, Array] = {}
     varying = []
-    for name, axes in AXES.items():
-        if given[name] is not None:
-            array = _with_all_axes(finite_copy(given[name], name), name)
-            _check_shape(array, name, sizes)
+    for (name, axes), shape in zip(AXES.items(), shapes, strict=True):
+        if shape is not None:
+            _check_shape(shape, name, sizes)
+            varying += [name] * (len(shape) > len(axes))
         elif name not in _OPTIONAL:
             raise InputError(f"{name} is None, but a model needs it. Pass zeros if that is meant.")
         elif name == "selection":
             sizes["shocks"] = sizes["states"]
-            array = np.eye(sizes["states"][0])
-        else:
-            array = np.zeros(sizes[axes[0]][0])
-        if array.ndim > len(axes):
-            varying.append(name)
-        stack = array if array.ndim > len(axes) else array[None]
-        if name.endswith("_cov"):
-            check_covariance(stack, name, given[name])
-        stack.setflags(write=False)
-        stacks[name] = read_only(array).reshape(stack.shape)
+    periods = sizes["periods"][0] if varying else None
+    return tuple(varying), periods, sizes["states"][0], sizes["series"][0]
+
+
+def build_matrices(given: Mapping[str, Any]) -> Matrices:
+    arrays = [
+        None if given[name] is None else _with_all_axes(finite_copy(given[name], name), name)
+        for name in AXES
+    ]
+    varying, periods, m, p = _check_shapes(*[None if a is None else a.shape for a in arrays])
+    stacks: dict[str, Array] = {}
+    for name, array in zip(AXES, arrays, strict=True):
+        if array is None and name == "selection":
+            array = np.eye(m)
+        elif array is None:
+            array = np.zeros(m if name == "state_intercept" else p)
+        elif name in ("state_cov", "obs_cov"):
+            check_covariance(array if name in varying else array[None], name, given[name])
+        array.setflags(write=False)
+        stacks[name] = array[...] if name in varying else array[None]
     noise = stacks["state_cov"]
     if given["selection"] is not None:
-        noise = _state_noise(stacks["selection"], noise)
-    periods = sizes["periods"][0] if varying else None
-    return Matrices(**stacks, noise=noise, varying=tuple(varying), periods=periods)
-
-
-def _state_noise(selection: Array, state_cov: Array) -> Array:
-    size = max(len(selection), len(state_cov)) * selection.shape[1] ** 2
-    require_memory(6 * size, "Holding each period's R Q R'", "Use fewer periods.")
-    with np.errstate(over="ignore", invalid="ignore"):  # the filter reports an overflow
-        noise: Array = selection @ state_cov @ selection.swapaxes(1, 2)
-        return 0.5 * noise + 0.5 * noise.swapaxes(1, 2)
+        size = max(len(stacks["selection"]), len(noise)) * m**2
+        require_memory(3 * size, "Holding each period's R Q R'", "Use fewer periods.")
+        noise = kalman.state_noise(stacks["selection"], noise)
+    return Matrices(**stacks, noise=noise, varying=varying, periods=periods)
 
 
 def extend_matrices(matrices: Matrices, future: Mapping[str, Any], steps: int) -> Matrices:

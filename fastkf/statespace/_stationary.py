@@ -13,7 +13,7 @@ _SAFE_CANCELLATION = 1e3
 
 def solve_stationary(transition: Array, intercept: Array, noise: Array) -> tuple[Array, Array]:
     """The solutions of a = c + T a and P = T P T' + Q, for any symmetric Q."""
-    moments = kalman.stationary_moments(transition, intercept, noise)
+    moments = kalman.stationary_moments(*map(np.ascontiguousarray, (transition, intercept, noise)))
     if moments is not None and moments[2] < _SAFE_CANCELLATION:
         return moments[:2]
 

@@ -2,6 +2,7 @@
 
 cimport cython
 cimport numpy as cnp
+from libc.math cimport isfinite
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
@@ -42,9 +43,16 @@ cdef class Arena:
         self.last_block = block
         return <char*>((<size_t>block + header) & ~(header - 1))
 
+    cdef int expect(self, double count) except -1:
+        """Take room for that many doubles as one block, for the reason in new_outputs()."""
+        if not CHECKED and count > BLOCK_BYTES:
+            self.room = <size_t>count * sizeof(double)
+            self.cursor = self.new_block(self.room)
+        return 0
+
     cdef void* reserve(self, size_t size) except NULL:
         """Uninitialised bytes."""
-        if CHECKED or size > BLOCK_BYTES // 2:
+        if CHECKED or size > BLOCK_BYTES // 2 and size + ALIGNMENT >= self.room:
             return self.new_block(size)
         size = (size + ALIGNMENT - 1) & ~<size_t>(ALIGNMENT - 1)
         if size >= self.room:
@@ -94,3 +102,16 @@ cdef double* new_outputs(dict outputs, tuple names, idx rows, idx m) except NULL
     for k in range(len(names)):
         outputs[names[k]] = whole["all"][k * rows:(k + 1) * rows]
     return data
+
+
+def plain_copy(value):
+    """A copy of a small, finite, contiguous float64 array; None for anything else."""
+    if not (cnp.PyArray_CheckExact(value) and cnp.PyArray_TYPE(value) == cnp.NPY_DOUBLE
+            and cnp.PyArray_ISCARRAY_RO(value) and cnp.PyArray_SIZE(value) <= BLOCK_BYTES):
+        return None
+    cdef const double* data = <const double*>cnp.PyArray_DATA(value)
+    cdef idx i
+    for i in range(cnp.PyArray_SIZE(value)):
+        if not isfinite(data[i]):
+            return None
+    return cnp.PyArray_NewCopy(value, cnp.NPY_CORDER)

@@ -75,6 +75,30 @@ def covariance_roots(cnp.ndarray stack not None):
     return outputs["roots"]
 
 
+def state_noise(cnp.ndarray selection not None, cnp.ndarray state_cov not None):
+    """R Q R', exactly symmetric, for stacks of one matrix or of one per period."""
+    cdef idx n = max(len(selection), len(state_cov)), m = len(selection[0]), r = len(state_cov[0])
+    cdef idx selection_step = m * r * (len(selection) > 1), cov_step = r * r * (len(state_cov) > 1)
+    cdef const double* loadings = buffer_of(selection, (n - 1) * selection_step + m * r)
+    cdef const double* cov = buffer_of(state_cov, (n - 1) * cov_step + r * r)
+    cdef idx ld = padded(m), t, i, k
+    cdef dict outputs = {}
+    cdef double* out = new_output(outputs, "noise", n, m, m)
+    cdef Arena arena = Arena()
+    cdef double* transposed = arena.zeros(r * ld)
+    cdef double* moved = arena.empty(r * ld)
+    cdef double* result = arena.empty(m * ld)
+    prepare_products(max(m, r))
+    for t in range(n):
+        for i in range(m):
+            for k in range(r):
+                transposed[k * ld + i] = loadings[t * selection_step + i * r + k]
+        product(moved, NULL, 1, by_columns(cov + t * cov_step, r), transposed, r, r, m)
+        product(result, NULL, 1, by_columns(transposed, ld), moved, m, r, m, True)
+        write_lower(out + t * m * m, result, m)
+    return outputs["noise"]
+
+
 def fill_by_regression(cnp.ndarray stack not None, cnp.ndarray data not None,
                        cnp.ndarray vectors not None):
     """Where the data are missing, replace entries of each vector by their regression on the rest.

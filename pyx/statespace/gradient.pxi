@@ -11,13 +11,6 @@
 from simd cimport LANES, load, padded, splat, store, vec
 
 
-cdef struct Total:
-    # Padded rows: one matrix, or one per period.
-    double* data
-    idx step
-    idx rows, columns
-
-
 cdef struct Gradient:
     Total transition, noise, state_intercept, design, obs_cov, obs_intercept  # covariances: twice
     Reader* reader
@@ -32,16 +25,6 @@ cdef struct Gradient:
     double* carried  # (m) N K
     double* error_score  # u
     double* column_terms  # (3, columns)
-
-
-cdef int allocate_total(Total* x, Arena arena, idx periods, idx rows, idx columns) except -1:
-    x.rows, x.columns, x.step = rows, columns, rows * padded(columns) if periods else 0
-    x.data = arena.zeros(max(periods, 1) * rows * padded(columns))
-    return 0
-
-
-cdef inline double* total_at(const Total* x, idx t) noexcept nogil:
-    return x.data + t * x.step
 
 
 cdef int allocate_gradient(Gradient* g, Arena arena, Filter* f) except -1:
@@ -282,25 +265,19 @@ cdef void run_gradient(Gradient* g, ColumnSmoother* w, Smoother* b, idx split_pe
         gradient_split_period(g, w, b, b.t)
 
 
-cdef object write_total(const Total* x, idx periods, bint vector, bint covariance):
-    """The unpadded array; a covariance's gradient is halved and made symmetric."""
-    cdef dict outputs = {}
-    cdef idx ld = padded(x.columns), size = x.rows * x.columns, t, i, j
-    cdef double* out
-    cdef const double* data
-    cdef double value
-    if x.step == 0:
-        periods = 1
-        out = (new_output(outputs, "", x.columns) if vector
-               else new_output(outputs, "", x.rows, x.columns))
-    else:
-        out = (new_output(outputs, "", periods, x.columns) if vector
-               else new_output(outputs, "", periods, x.rows, x.columns))
-    for t in range(periods):
-        data = total_at(x, t)
-        for i in range(x.rows):
-            for j in range(x.columns):
-                value = data[i * ld + j]
-                out[t * size + i * x.columns + j] = (
-                    0.25 * (value + data[j * ld + i]) if covariance else value)
-    return outputs[""]
+cdef void find_start_gradient(Smoother* b) noexcept nogil:
+    """Leave r in b.score.mean and r r' - N in b.result, with zeros for the diffuse states."""
+    cdef const Model* s = b.model
+    cdef idx m = s.m, ld = padded(m), i, j
+    cdef double* known = b.row
+    cdef double* score = b.score.mean
+    for i in range(m):
+        known[i] = 1
+    for j in range(s.finite_columns, s.columns):
+        add_scaled(known, -1, s.start_columns + j * ld, m)
+    for i in range(m):
+        score[i] *= known[i]
+    for i in range(m):
+        for j in range(m):
+            b.result[i * ld + j] = (score[i] * score[j]
+                                    - known[i] * known[j] * b.score.cov[i * ld + j])

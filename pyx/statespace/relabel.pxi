@@ -6,7 +6,7 @@
 
 from libc.math cimport INFINITY
 
-from simd cimport padded
+from simd cimport LANES, padded
 
 cdef enum:
     MOST_FRESH = 8
@@ -67,12 +67,34 @@ cdef inline double slot_dot(const Rows* rows, idx i, const double* x,
     return result
 
 
-cdef void slot_product(double* out, const Rows* rows, idx i, const double* cov, const idx* slot,
-                       idx* pick, idx m) noexcept nogil:
+cdef void pick_rows(double* out, const double* weights, const idx* pick, idx count,
+                    const double* rows, idx m) noexcept nogil:
+    combine_rows(out, weights, pick, count, rows, m)
+
+
+cdef inline (double, double) slot_moments(double* out, const Rows* rows, idx i, Filter* f,
+                                          const idx* slot, idx m) noexcept nogil:
+    """For row i as x: write P x to `out`, and return x'a and x'P x."""
     cdef idx start = rows.start[i], count = rows.start[i + 1] - start, k
+    cdef idx* pick = f.slots + 2 * m
+    cdef const double* weights = rows.values + start
+    cdef const double* mean = f.state.mean
+    cdef double[2] means = [0, 0]
+    cdef double[2] variances = [0, 0]
     for k in range(count):
         pick[k] = slot[rows.columns[start + k]]
-    combine_rows(out, rows.values + start, pick, count, cov, m)
+    if LANES < m <= 2 * LANES and count > 0:
+        tile(1, 2, out, NULL, 1, by_rows(weights, 0), f.state.cov, count, 2 * LANES, pick)
+    else:
+        pick_rows(out, weights, pick, count, f.state.cov, m)
+    if count & 1:
+        means[0], variances[0] = weights[0] * mean[pick[0]], weights[0] * out[pick[0]]
+    for k in range(count & 1, count, 2):  # two sums each, since one would wait for itself
+        means[0] += weights[k] * mean[pick[k]]
+        means[1] += weights[k + 1] * mean[pick[k + 1]]
+        variances[0] += weights[k] * out[pick[k]]
+        variances[1] += weights[k + 1] * out[pick[k + 1]]
+    return means[0] + means[1], variances[0] + variances[1]
 
 
 cdef inline bint update_in_slots(Filter* f, double value, const idx* slot) noexcept nogil:
@@ -82,11 +104,12 @@ cdef inline bint update_in_slots(Filter* f, double value, const idx* slot) noexc
     cdef idx m = s.m
     cdef double* gain = f.tape.gains
     cdef Entry entry = Entry(NULL, value, s.obs_cov.data[0], 0, 0)
-    slot_product(f.covariances, z, 0, f.state.cov, slot, f.slots + 2 * m, m)
-    cdef double variance = slot_dot(z, 0, f.covariances, slot) + entry.error_variance
+    cdef double forecast, variance
+    forecast, variance = slot_moments(f.covariances, z, 0, f, slot, m)
+    variance += entry.error_variance
     if not 0 < variance < INFINITY or is_sharp(s, &entry, variance):
         return False
-    cdef double precision = 1 / variance, innovation = value - slot_dot(z, 0, f.state.mean, slot)
+    cdef double precision = 1 / variance, innovation = value - forecast
     add_variance(&f.sums, variance)
     f.sums.count += 1
     f.sums.squares += innovation * (innovation * precision)
@@ -112,9 +135,8 @@ cdef inline void predict_in_slots(Filter* f, idx t, const idx* old, idx* new) no
     for i in range(m):
         new[i] = old[plan.heir[i]]
     for k in range(count):
-        slot_product(work + k * ld, rows, plan.fresh[k], cov, old, f.slots + 2 * m, m)
-        fresh_mean[k] = slot_dot(rows, plan.fresh[k], mean, old)
-        for j in range(k + 1):
+        fresh_mean[k], fresh_cov[k][k] = slot_moments(work + k * ld, rows, plan.fresh[k], f, old, m)
+        for j in range(k):
             fresh_cov[k][j] = fresh_cov[j][k] = slot_dot(rows, plan.fresh[j], work + k * ld, old)
 
     # The long column c of state k adds c a[k] to the mean, and c g' + g c' as in sparse.pxi.
