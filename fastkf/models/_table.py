@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fastkf._errors import InputError, TooLargeError
-from fastkf._kernels.panel import number_strings, number_utf8
+from fastkf._kernels.ids import number_strings, number_utf8
 from fastkf.estimation._arguments import LARGEST_YEAR
 
 Floats: TypeAlias = NDArray[np.float64]

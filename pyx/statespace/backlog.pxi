@@ -3,7 +3,7 @@
 # The first days of a yearly cycle are collinear to far more digits than a double has. Spending
 # them sends the mean and the columns to 1e30, and later data bring back only the round-off. So
 # from the first such observation on, the filter acts as if it knew d, and keeps what each
-# observation says of d as a row of a least-squares problem (de Jong 1991):
+# observation says of d as a row of a least-squares problem, after de Jong:
 #
 #   0 = shift[row] + sum over j of d[j] column[j][row] + N(0, 1)
 #

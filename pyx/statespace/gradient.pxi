@@ -1,4 +1,4 @@
-# The gradient of the log-likelihood, from the smoother's r and N (Koopman and Shephard 1992).
+# The gradient of the log-likelihood, from the smoother's r and N.
 #
 # With r and N of the next state, the smoothed state s and the filtered covariance P:
 #   c: r        R Q R': (r r' - N) / 2        T: r s' - N T P

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import fastkf as fk
-from fastkf._kernels.panel import number_strings, number_utf8
+from fastkf._kernels.ids import number_strings, number_utf8
 from fastkf.models.vintage import CostShares, Equation, Instruments, Policy, Sample, Spikes, Stock
 from tests.models.vintage.reference import ages, model, panel
 
