@@ -37,7 +37,7 @@ class OnlineFilter(Stream):
         if not isinstance(model, StateSpace):
             raise InputError(f"OnlineFilter needs a StateSpace, not {model!r:.60}.")
         self._model = model
-        self._begin(model._system)
+        self._restart()
 
     @property
     def model(self) -> StateSpace:
@@ -75,12 +75,15 @@ class OnlineFilter(Stream):
                 state["period"], state["updated"], mean, cov, state["nobs"], state["loglike"]
             )
 
+    def _restart(self) -> None:
+        self._begin(self._model._system, self._model._matrices.periods or 0)
+
     def _data(self) -> Array:
         assert self._history is not None
         return np.frombuffer(bytes(self._history)).reshape(-1, self._model.n_series)
 
     def _replay(self, data: Array, updated: bool) -> None:
-        self._begin(self._model._system)
+        self._restart()
         with warnings.catch_warnings(action="ignore"):  # they were given the first time
             for remaining, row in zip(range(len(data) - 1, -1, -1), data, strict=True):
                 self.update(row)
@@ -97,11 +100,6 @@ class OnlineFilter(Stream):
         return np.array(values, dtype=float, ndmin=1)
 
     def _refuse(self, cause: str, series: int = 0) -> NoReturn:
-        if cause == "broken":
-            raise NumericalError(
-                f"The filter failed in period {self.period}, and its state is lost. Start a new "
-                "one, or go on from a copy made earlier."
-            )
         messages = {
             "ended": f"The time-varying matrices end before period {self.period}.",
             "repeated": f"Period {self.period} has had its update. Call predict() first.",

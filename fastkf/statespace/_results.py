@@ -150,9 +150,11 @@ class FilterResult:
         if name not in self._start_arrays:
             run, most = self._rerun(), max(self._start_periods)
             arrays = run.smooth(False, most) if name.startswith("smoothed") else run.filter(most)
-            self._start_arrays.update(
-                {key: arrays[key] for key in arrays if key.endswith(("_diffuse", "_signal_cov"))}
-            )
+            for key, array in arrays.items():
+                if key.endswith("_diffuse"):
+                    self._start_arrays[key] = array
+                elif key.endswith("_signal_cov"):  # a filter folds sooner than a smoother
+                    self._start_arrays.setdefault(key, array[: run.fragile_periods])
         return self._start_arrays[name][:rows]
 
     @cached_property

@@ -111,19 +111,19 @@ cdef inline void decorrelate(const Ldl* f, double* values, idx count, idx size) 
         add_scaled(values + start, -values[k], f.upper + k * f.ld + start, size - start)
 
 
-cdef void solve_rows(const Ldl* f, double* rows, idx size) noexcept nogil:
-    """rows = cov^- rows, for a square matrix. A variable that others determine gets zeros."""
-    cdef idx ld = padded(size), j, k
+cdef void solve_rows(const Ldl* f, double* rows, idx size, idx width) noexcept nogil:
+    """rows = cov^- rows. A variable that others determine gets zeros."""
+    cdef idx ld = padded(width), j, k
     cdef double* row
     for j in range(size):
         row = rows + f.order[j] * ld
         for k in range(j):
-            add_scaled(row, -f.upper[k * f.ld + j], rows + f.order[k] * ld, size)
+            add_scaled(row, -f.upper[k * f.ld + j], rows + f.order[k] * ld, width)
     for j in range(size - 1, -1, -1):
         row = rows + f.order[j] * ld
-        scale(row, 1 / f.variance[j] if f.variance[j] > 0 else 0.0, row, size)
+        scale(row, 1 / f.variance[j] if f.variance[j] > 0 else 0.0, row, width)
         for k in range(j + 1, size):
-            add_scaled(row, -f.upper[j * f.ld + k], rows + f.order[k] * ld, size)
+            add_scaled(row, -f.upper[j * f.ld + k], rows + f.order[k] * ld, width)
 
 
 cdef void write_root_row(const Ldl* f, idx j, idx size, double* out) noexcept nogil:

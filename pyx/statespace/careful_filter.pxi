@@ -30,7 +30,7 @@ cdef struct Careful:
     double mismatch  # of an impossible observation
 
     # For the smoother, a record per split period: the filtered P, the kept part of each column,
-    # and the mean followed by the period's shift of the other coordinates.
+    # the mean followed by the period's shift of the other coordinates, and the finite count.
     double* records
     idx record_size
 
@@ -59,7 +59,7 @@ cdef int allocate_careful(Careful* k, Arena arena, const Filter* f, idx n,
         copy(k.signal, s.best_signal, m)
         k.packed = arena.empty(s.columns * ld)
         k.total_gain = arena.empty(k.columns.stride)
-        k.record_size = m * ld + (s.columns + 1) * k.columns.kept
+        k.record_size = m * ld + (s.columns + 1) * k.columns.kept + LANES
     if k.bounded:
         allocate_round_off(&k.round_off, arena, f)
     return 0
@@ -259,6 +259,7 @@ cdef void write_record(Careful* k, const Filter* f) noexcept nogil:
         copy(record + j * c.kept, column(c, j), c.kept)
     copy(record + c.count * c.kept, column(c, c.count + 1), c.kept)
     copy(record + c.count * c.kept, f.state.mean, m)
+    record[(c.count + 1) * c.kept] = -1 if k.backlog.open else c.finite
 
 
 cdef void careful_predict(Careful* k, Filter* f) noexcept nogil:

@@ -193,7 +193,7 @@ cdef void finish_sharp_update(Filter* f, idx t, const Entry* entry,
     cdef double noise = entry.error_variance
     cdef idx j
     for j in range(f.model.m):
-        noise += entry.z[j] * (entry.z[j] * f.model.least_shock[j])
+        noise += entry.z[j] * (entry.z[j] * f.model.shock_scale[j])
     refine_update(f, entry, gain)
     if f.model.m == 1 and fabs(f.model.forward.transposed[t * f.model.forward.step]) <= 1:
         return  # the refined update of a lone state is exact, unless its mean has exploded

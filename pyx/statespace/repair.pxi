@@ -10,7 +10,7 @@
 
 from libc.math cimport fabs
 
-from simd cimport padded
+from simd cimport LANES, padded
 
 cdef double SUSPECT = 1e4  # a shrinkage that may cost eight digits
 cdef double RUINOUS = 1e6  # and twelve
@@ -20,20 +20,20 @@ cdef struct Repair:
     const double* predicted_mean
     const double* predicted_cov
     idx periods
-    idx first_period  # in which nothing is diffuse
+    const Careful* forward
     idx failed_period  # the earliest that needed a repair and had none; -1 if there is none
     idx split_periods
     idx run_start, run_stop  # the earliest run of suspect periods after those
-    double* gain  # J', and then four more matrices (ld, ld)
+    double* gain  # J', and then six more matrices (ld, ld)
     Ldl factor
 
 
 cdef int allocate_repair(Repair* x, Arena arena, const Filter* f, const Careful* k) except -1:
     cdef idx ld = padded(f.model.m)
     x.predicted_mean, x.predicted_cov = f.out.predicted_mean, f.out.predicted_cov
-    x.periods, x.first_period, x.split_periods = f.t, k.diffuse_periods, k.split_periods
+    x.periods, x.forward, x.split_periods = f.t, k, k.split_periods
     x.failed_period = x.run_start = -1
-    x.gain = arena.empty(5 * ld * ld)
+    x.gain = arena.empty(7 * ld * ld)
     return allocate_ldl(&x.factor, arena, f.model.m)
 
 
@@ -46,6 +46,44 @@ cdef inline bint has_shrunk(const Smoother* b, idx t, double factor, idx m) noex
         shrunk |= b.packed[j * (padded(m) + 1)] > factor * (cov[j * (m + 1)]
                                                             + b.model.negligible[j])
     return shrunk
+
+
+cdef inline idx finite_count(const Careful* k, idx t) noexcept nogil:
+    """Of the columns in period t's record; negative if a backlog was open."""
+    return <idx>k.records[(t + 1) * k.record_size - LANES]
+
+
+cdef void carry_diffuse(Repair* x, const Model* s, idx t, double* gain,
+                        double* scratch) noexcept nogil:
+    """Take J to its limit, in which J T U = U. x.factor is of the finite part of T P T' + Q."""
+    cdef const Careful* k = x.forward
+    cdef idx m = s.m, ld = padded(m), first = finite_count(k, t), count = s.columns - first, i, j
+    cdef idx kept = k.columns.kept, width = padded(count)
+    cdef const double* columns = k.records + t * k.record_size + m * ld + first * kept
+    cdef double* moved = scratch  # (T U)'
+    cdef double* solved = moved + ld * ld  # (m, width)
+    cdef double* normal = solved + ld * ld  # (count, width)
+    cdef double* miss = normal + ld * ld  # (count, ld)
+    product(moved, NULL, 1, by_rows(columns, kept), s.forward.transposed + t * s.forward.step,
+            count, m, m)
+    for i in range(m):
+        for j in range(count):
+            solved[i * width + j] = moved[j * ld + i]
+    solve_rows(&x.factor, solved, m, count)
+    product(normal, NULL, 1, by_rows(moved, ld), solved, count, m, count)
+    for j in range(count):
+        copy(miss + j * ld, columns + j * kept, m)
+    product(miss, miss, -1, by_rows(moved, ld), gain, count, m, m)
+    factorise_all(&x.factor, normal, width, count)
+    solve_rows(&x.factor, miss, count, m)
+    product(gain, gain, 1, by_rows(solved, width), miss, m, count, m)
+
+
+cdef bint can_repair(const Repair* x, idx t) noexcept nogil:
+    cdef const Careful* k = x.forward
+    if t + 1 >= k.diffuse_periods:  # unless a diffuse state is about to leave unseen
+        return t + 1 < x.periods and (t >= k.diffuse_periods or k.columns.finite == k.columns.count)
+    return k.columns.finite == k.columns.count and finite_count(k, t) >= 0
 
 
 cdef bint try_repair(Repair* x, Smoother* b, idx t) noexcept nogil:
@@ -61,7 +99,9 @@ cdef bint try_repair(Repair* x, Smoother* b, idx t) noexcept nogil:
     pack(cov, b.filtered_cov + t * m * m, m, m)
     product(gain, NULL, 1, by_columns(transposed, ld), cov, m, m, m)
     factorise_all(&x.factor, x.predicted_cov + (t + 1) * m * m, m, m)
-    solve_rows(&x.factor, gain, m)
+    solve_rows(&x.factor, gain, m, m)
+    if t + 1 < x.forward.diffuse_periods:
+        carry_diffuse(x, s, t, gain, rest)
     product(rest, NULL, -1, by_rows(transposed, ld), gain, m, m, m)  # (I - J T)'
     for j in range(m):
         rest[j * ld + j] += 1
@@ -100,7 +140,7 @@ cdef bint repair(Smoother* b, idx t) noexcept nogil:
         if t + 1 != x.run_start:
             x.run_stop = t + 1
         x.run_start = t
-    if x.first_period <= t < x.periods - 1 and try_repair(x, b, t):
+    if can_repair(x, t) and try_repair(x, b, t):
         return True
     if has_shrunk(b, t, RUINOUS, b.model.m):
         x.failed_period = t

@@ -98,10 +98,14 @@ cdef void ignore_drifted_loadings(const RoundOff* e, const double* z, Columns* c
                                   idx rows) noexcept nogil:
     """A column that exact observations have emptied holds only the round-off of what it was."""
     cdef idx j
-    cdef double bound = 10 * ROUND_OFF * sqrt(drift_variance(e, z, 1, c.m))
-    for j in range(c.count):  # a diffuse column has a size only through the backlog's rows
-        if fabs(c.loadings[j]) < bound * (1 if j < c.finite else size_from(rows_of(c, j), 0, rows)):
-            c.loadings[j] = 0
+    cdef double loading, bound = 10 * ROUND_OFF * sqrt(drift_variance(e, z, 1, c.m))
+    for j in range(c.count):
+        loading = fabs(c.loadings[j])
+        if j < c.finite:  # beside the round-off in P, a smaller variance would mean nothing
+            if loading < bound or loading * loading < e.bound:
+                c.loadings[j] = 0
+        elif loading < bound * size_from(rows_of(c, j), 0, rows):
+            c.loadings[j] = 0  # a diffuse column has a size only through the backlog's rows
 
 
 cdef void remove_drift(RoundOff* e, Filter* f, const Entry* entry, double* gain) noexcept nogil:

@@ -35,7 +35,7 @@ cdef void replay_errors(Filter* f, const Careful* k, double* row, double* errors
     product(f.state.mean, NULL, 1, by_rows(start, 0), start_root, 1, m, m)
     for t in range(n):
         if t < k.split_periods:
-            shift = k.records + (t + 1) * k.record_size - c.kept
+            shift = k.records + t * k.record_size + m * ld + c.count * c.kept
             clear(shift, c.kept)
         for i in range(f.tape.counts[t]):
             entry = f.tape.entries + used

@@ -80,9 +80,13 @@ cdef int find_best_signals(Model* s, Arena arena) except -1:
 
 
 cdef bint has_faint_errors(const Model* s) noexcept nogil:
-    cdef idx i
+    cdef idx i, j
+    cdef double noise
     for i in range(s.p):
-        if VAGUE_RATIO * s.least_error[i] < s.least_noise[i]:
+        noise = 0
+        for j in range(s.m):
+            noise += s.peak_design[i * padded(s.m) + j] * s.shock_scale[j]
+        if VAGUE_RATIO * s.least_error[i] < noise:
             return True
     return s.exact
 
@@ -95,7 +99,8 @@ cdef int seed_start(Model* s, Arena arena, bint seed_all) except -1:
     With `seed_all`, states without shocks get one too, so that no entry ties the columns exactly.
     """
     cdef idx m = s.m, ld = padded(m), i, j
-    cdef double* scales = shock_scales(s, arena)
+    cdef double* scales = arena.empty(m)
+    copy_values(scales, s.shock_scale, m)
     cdef double* root
     cdef double share, signal
     for j in range(m if seed_all else 0):

@@ -19,13 +19,15 @@ cdef class Stream:
     cdef double* values  # (p) the period's data
     cdef double* moments  # (m + 1, m) as last written
     cdef double* diffuse  # (columns, m)
+    cdef idx periods  # that time-varying matrices cover; 0 if there are none
     cdef readonly bint _updated  # in this period
     # Until the fast filter takes over, the state is more than a mean and a covariance. The data
     # so far, a row per period, then serve to save it and to restore it after an error.
     cdef readonly bytearray _history
 
-    def _begin(self, System system not None):
+    def _begin(self, System system not None, idx periods):
         cdef const Model* s = &system.model
+        self.periods = s.periods or periods  # the system takes a single period for a constant
         cdef Arena arena = Arena()
         memset(&self.f, 0, sizeof(Filter))
         memset(&self.careful, 0, sizeof(Careful))
@@ -44,7 +46,7 @@ cdef class Stream:
                 idx count, double loglike):
         """Go on, after _begin(), from a state that the fast filter had reached."""
         cdef idx m = self.model().m
-        if period < 0 or 0 < self.f.model.periods < period + updated:
+        if period < 0 or 0 < self.periods < period + updated:
             raise ValueError("the model does not cover that period")
         pack(self.f.state.mean, buffer_of(mean, m), 1, m)
         pack(self.f.state.cov, buffer_of(cov, m * m), m, m)
@@ -67,10 +69,8 @@ cdef class Stream:
         return 0
 
     cdef inline int require_period(self) except -1:
-        cdef const Model* s = self.model()
-        if self.f.status != FINE:
-            self._refuse("broken")
-        if 0 < s.periods <= self.f.t:
+        self.model()
+        if 0 < self.periods <= self.f.t:
             self._refuse("ended")
         return 0
 
@@ -101,18 +101,25 @@ cdef class Stream:
         if self.careful.active:
             observe_carefully(&self.careful, f, &sums)
         else:
+            copy(f.state.spare_mean, f.state.mean, m)
+            copy(f.earlier_cov, f.state.cov, m * padded(m))
             count = begin_period(f, f.t, &entries, &gains, m)
             update(f, &sums, f.t, entries, gains, count, m, False)
         restore_subnormals(mode)
-        merge_sums(&f.sums, &sums)
         if f.status == FINE and not isfinite(sums.squares):
             f.status = OVERFLOW
-        if f.status == FINE:
+        cdef Status status = f.status
+        if status == FINE:
+            merge_sums(&f.sums, &sums)
             self._updated = True
             if self._history is not None:
                 self._history += (<const char*>self.values)[:f.model.p * sizeof(double)]
-        if f.status != FINE or f.imprecise_period != imprecise:
-            self._report(f.status, f.failed_series, self.careful.mismatch)
+        elif not self.careful.active:  # otherwise _report() replays the history
+            copy(f.state.mean, f.state.spare_mean, m)
+            copy(f.state.cov, f.earlier_cov, m * padded(m))
+            f.status, f.imprecise_period = FINE, imprecise
+        if status != FINE or f.imprecise_period != imprecise:
+            self._report(status, f.failed_series, self.careful.mismatch)
         return 0
 
     @cython.binding(False)
@@ -154,8 +161,6 @@ cdef class Stream:
     cdef const Columns* refresh(self) except NULL:
         cdef Careful* k = &self.careful
         self.model()
-        if self.f.status != FINE:
-            self._refuse("broken")
         if k.backlog.open:
             try_backlog(&k.backlog, &k.columns, k.tolerance)
         return informed_columns(k)

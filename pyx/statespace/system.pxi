@@ -7,6 +7,7 @@ from libc.math cimport INFINITY, sqrt
 from simd cimport padded
 
 cdef double REGULAR_SHARE = 1e-7  # of a series' variance, that the others must leave unexplained
+cdef double DWARFED = 1e-6
 
 
 cdef struct Path:
@@ -40,6 +41,7 @@ cdef struct Model:
     double* least_noise  # (p) the least variance that one period's shocks give each series
     double* least_error  # (p) the least diagonal of H
     double* least_shock  # (m) the least diagonal of R Q R'
+    double* shock_scale  # (m) see find_shock_scales()
     double* peak_design  # (p, ld) the largest square of each entry of Z
     double* best_signal  # (ld) the largest loading on each state, per deviation of a series
     double* negligible  # (m) for the smoother: a variance beside which round-off is harmless
@@ -95,6 +97,7 @@ cdef class System:
         s.obs_intercept = self.borrow(obs_intercept, p)
         s.constant = not (s.forward.step or s.design.step or s.noise.step or s.obs_cov.step)
         self.survey_observations()
+        find_shock_scales(s, self.arena)
         cdef idx entries = count_nonzero(s.design.data, p * padded(m))
         if m > LARGEST_FIXED and 2 * entries <= p * m and not (s.correlated or s.design.step):
             index_rows(&s.sparse_design, self.arena, by_rows(s.design.data, padded(m)), p, m,
@@ -216,20 +219,36 @@ cdef int spread_scales(double* squares, const Model* s, bint downstream) except 
         done = count
 
 
-cdef double* shock_scales(const Model* s, Arena arena) except NULL:
-    """The variance that shocks first give each state; zero if they never reach it."""
-    cdef double* variances = arena.empty(s.m)
-    copy_values(variances, s.least_shock, s.m)
-    spread_scales(variances, s, True)
-    return variances
+cdef int find_shock_scales(Model* s, Arena arena) except -1:
+    """The variance that shocks soon give each state; zero if they never reach it.
+
+    A state's own shock counts unless it is dwarfed by one that arrives a period later.
+    """
+    cdef idx m = s.m, ld = padded(m), t, i, j
+    cdef double* own = arena.empty(m)
+    cdef double link
+    cdef bint changed = True
+    s.shock_scale = arena.empty(m)
+    copy_values(own, s.least_shock, m)
+    while changed:
+        copy_values(s.shock_scale, own, m)
+        spread_scales(s.shock_scale, s, True)
+        changed = False
+        for t in range(s.periods if s.forward.step else 1):
+            for i in range(m):
+                for j in range(m):
+                    link = s.forward.transposed[t * s.forward.step + i * ld + j]
+                    if 0 < own[j] < DWARFED * link * (link * s.shock_scale[i]) and i != j:
+                        own[j], changed = 0, True
+    return 0
 
 
 cdef double* negligible_variances(const Model* s, Arena arena) except NULL:
     """With exact observations a smoothed variance may be a true zero, which needs no repair."""
-    cdef double* variances = shock_scales(s, arena) if s.exact else arena.zeros(s.m)
+    cdef double* variances = arena.zeros(s.m)
     cdef idx j
     for j in range(s.m if s.exact else 0):
-        variances[j] *= 1e-3
+        variances[j] = 1e-3 * s.shock_scale[j]
         if variances[j] == 0 and not s.regular:
             variances[j] = INFINITY
     return variances

@@ -163,6 +163,19 @@ def test_a_chain_of_integrators(order, n, gap):
     check(ss, simulated(ss, n, gap), 1e-5)
 
 
+@pytest.mark.parametrize("late", [240, 1000])
+def test_a_series_that_starts_late(late):
+    ss = fk.StateSpace(**models.harmonics() | {"state_cov": np.eye(2), "obs_cov": 0.01})
+    y = np.r_[np.full(late, np.nan), simulated(ss, 30)]
+    check(ss, y, 1e-5)
+
+
+def test_a_smoother_that_holds_its_columns_longer_than_the_filter():
+    ss = fk.StateSpace(**models.harmonics() | {"state_cov": np.diag([1, 0])})
+    y, start = simulated(ss, 400), 1e6 * np.eye(2)
+    check(ss.replace(initial=fk.Initial.known([0, 0], start)), y, 1e-9, cov=start)
+
+
 def test_a_gap_in_an_explosive_autoregression():
     ss = fk.StateSpace(transition=1.1, design=1, state_cov=1, obs_cov=1)
     y = np.random.default_rng(0).normal(size=340)

@@ -96,6 +96,24 @@ def test_more_series_than_shocks_recover_the_simulated_states(seed):
     assert_allclose(ss.simulate_smoothed(path.observations, rng=0).states, path.states, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_the_count_of_foreseen_entries_does_not_flicker(seed):
+    """A persistent state is held as columns, whose round-off must never pass for a variance."""
+    rng = np.random.default_rng(seed)
+    ss = fk.StateSpace(
+        transition=np.triu(rng.normal(size=(6, 6)), 1) + np.diag(rng.uniform(0.5, 0.99, 6)),
+        design=rng.normal(size=(3, 6)),
+        selection=rng.normal(size=(6, 1)),
+        state_cov=1,
+        obs_cov=np.zeros((3, 3)),
+        initial=fk.Initial.stationary(),
+    )
+    y = ss.simulate(8, rng=rng).observations
+    with warnings.catch_warnings(action="ignore", category=fk.FastKFWarning):
+        counts = {ss.replace(state_cov=c).filter(y).nobs for c in np.linspace(0.9, 1.1, 50)}
+    assert counts == {6 + 7}
+
+
 def test_a_value_that_returns_through_a_lag_is_foreseen():
     ss = fk.StateSpace(
         transition=[[0.3, 0.1, 0], [0.2, 0.4, 0], [0.7, 0.3, 0]],

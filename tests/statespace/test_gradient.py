@@ -216,6 +216,16 @@ def test_a_redundant_series_changes_nothing_for_the_states():
     assert_allclose(mix.T @ gradient.design, plain.design, atol=1e-7)
 
 
+@pytest.mark.parametrize("tiny", [1e-13, 1e-16, 1e-20, 1e-30])
+@pytest.mark.parametrize("error", [0, 1e-18])
+def test_variances_on_their_way_to_zero(tiny, error):
+    y = np.random.default_rng(0).normal(size=40).cumsum().cumsum()
+    limit = fk.StateSpace(**models.seasonal(4) | {"state_cov": np.diag([0, 1, 0]), "obs_cov": 0})
+    near = limit.replace(state_cov=np.diag([tiny, 1, tiny]), obs_cov=error)
+    slope = (limit.replace(obs_cov=1e-8).loglike(y) - limit.loglike(y)) / 1e-8
+    assert near.gradient(y).obs_cov[0, 0] == pytest.approx(slope, rel=1e-5)
+
+
 @pytest.mark.parametrize("unit", [1e-9, 1e60])
 def test_units(unit):
     y = fk.datasets.nile().to_numpy()

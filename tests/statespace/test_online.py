@@ -133,11 +133,21 @@ def test_a_refused_step_changes_nothing():
     assert online.loglike == pytest.approx(ss.loglike([[1, 2], [None, None], [3, 6]]))
 
 
-def test_time_varying_matrices_end():
-    online = run(fk.OnlineFilter(models.regression(np.ones((3, 1)))), [1, 2, 6])
+def test_an_overflowing_observation_changes_nothing():
+    online = run(fk.OnlineFilter(models.local_level()), np.ones(9))
+    with pytest.raises(fk.NumericalError, match="overflowed"):
+        online.update(1e200)
+    online.update(2.0)
+    whole = online.model.filter([1] * 9 + [2])
+    assert_allclose([online.loglike, *online.mean], [whole.loglike, *whole.filtered_mean[-1]])
+
+
+@pytest.mark.parametrize("y", [[1, 2, 6], [3]])
+def test_time_varying_matrices_end(y):
+    online = run(fk.OnlineFilter(models.regression(np.ones((len(y), 1)))), y)
     assert online.mean == pytest.approx(3)
     for step in (online.predict, lambda: online.update(1.0)):
-        with pytest.raises(fk.InputError, match="end before period 3"):
+        with pytest.raises(fk.InputError, match=f"end before period {len(y)}"):
             step()
 
 
@@ -148,8 +158,6 @@ def test_overflow_is_an_error():
         online.cov.sum()
     with pytest.raises(fk.NumericalError, match="overflowed"):
         online.update(1.0)
-    with pytest.raises(fk.NumericalError, match="state is lost"):
-        online.predict()
 
 
 def test_lost_digits_are_reported_to_the_caller():
