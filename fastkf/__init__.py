@@ -18,27 +18,33 @@ from fastkf.statespace import Initial, OnlineFilter, StateSpace
 
 if TYPE_CHECKING:
     from fastkf import decay
-    from fastkf.estimation import Results, compare
+    from fastkf.estimation import CustomModel, Parameter, Results, compare, em, repeat
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
 
 # These need pandas or scipy, so they load when first used.
 _LAZY = {
+    "CustomModel": "fastkf.estimation",
+    "Parameter": "fastkf.estimation",
     "Results": "fastkf.estimation",
     "VintageModel": "fastkf.models.vintage",
     "compare": "fastkf.estimation",
     "decay": "fastkf.decay",
+    "em": "fastkf.estimation",
+    "repeat": "fastkf.estimation",
     "simulate_plants": "fastkf.models.vintage",
     "vintage_stock": "fastkf.models.vintage",
 }
 
 __all__ = [
     "BuildError",
+    "CustomModel",
     "FastKFError",
     "FastKFWarning",
     "Initial",
     "InputError",
     "NumericalError",
     "OnlineFilter",
+    "Parameter",
     "Results",
     "StateSpace",
     "TooLargeError",
@@ -47,6 +53,8 @@ __all__ = [
     "compare",
     "datasets",
     "decay",
+    "em",
+    "repeat",
     "show_config",
     "simulate_plants",
     "vintage_stock",

@@ -37,6 +37,13 @@ class HypothesisTest(Summarised):
         return report(self.name, [Grid(rows)], [f"Null hypothesis: {self.null}."])
 
 
+def chi_square_test(name: str, null: str, statistic: float, df: int) -> HypothesisTest:
+    from scipy.special import chdtrc
+
+    p_value = float(chdtrc(df, statistic))
+    return HypothesisTest(name, null, float(statistic), p_value, df, f"chi2({df})")
+
+
 def quadratic_test(
     name: str,
     null: str,
@@ -45,7 +52,7 @@ def quadratic_test(
     df_resid: float | None = None,
 ) -> HypothesisTest:
     """Refer d' cov⁻¹ d to χ²(q), or divided by q to F(q, df_resid)."""
-    from scipy.special import chdtrc, fdtrc
+    from scipy.special import fdtrc
 
     q = len(distance)
     scale = np.sqrt(np.maximum(np.diag(cov), 0))
@@ -57,6 +64,6 @@ def quadratic_test(
     standard = distance / scale
     statistic = float(standard @ np.linalg.solve(cov / np.outer(scale, scale), standard))
     if df_resid is None:
-        return HypothesisTest(name, null, statistic, float(chdtrc(q, statistic)), q, f"chi2({q})")
+        return chi_square_test(name, null, statistic, q)
     p_value = float(fdtrc(q, df_resid, statistic / q))
     return HypothesisTest(name, null, statistic / q, p_value, q, f"F({q}, {df_resid:.0f})")

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
@@ -22,6 +24,7 @@ from fastkf.models.vintage._objective import Objective
 from fastkf.models.vintage._profile import Profile, profile
 from fastkf.models.vintage._sample import SampleReport, select
 from fastkf.models.vintage._search import Solution, descend, search
+from fastkf.models.vintage._settings import Specification
 from fastkf.models.vintage._terms import Terms, family, industries_with_trend
 from fastkf.plot._charts import draw_intervals, draw_path
 
@@ -171,35 +174,35 @@ class VintageResults(Results):
         return profile(self._solution, self._inference, group, level, critical)
 
     def bootstrap(
-        self, replicates: int = 999, *, rng: Seed = None, workers: int = 1, progress: bool = False
+        self,
+        replicates: int = 999,
+        *,
+        rng: Seed = None,
+        workers: int = 1,
+        executor: Executor | None = None,
+        progress: bool | None = None,
     ) -> Bootstrap:
         """Draw whole plants with replacement, and repeat the search on each draw.
 
         Parameters
         ----------
         replicates : int
-        rng : Generator or int, optional
-        workers : int
-            The number of threads. It does not affect the draws.
-        progress : bool
-            Show a progress bar.
+        rng, workers, executor, progress
+            As for `fastkf.repeat`. Only `rng` affects the draws.
         """
-        plants = self.n_plants
         rank = np.argsort(self._model._panel.in_label_order())[self._design.plants]
         place = np.argsort(np.argsort(rank))
-
-        def replicate(rng: np.random.Generator) -> tuple[Floats | str, bool]:
-            draws = np.bincount(rng.integers(plants, size=plants), minlength=plants)[place]
-            try:
-                found = search(self._design.resampled(draws), self._model._spec, self._bounds, map)
-            except FastKFError as error:
-                return str(error).partition(" The first rows")[0], False
-            if not found.converged:
-                return "The search did not converge.", False
-            return parameters(found)[1], bool(found.at_bound.any())
-
+        replicate = partial(_refit, self._design, self._model._spec, self._bounds, place)
         count = whole_number("replicates", replicates, 2)
-        runs = repeat(replicate, count, rng=rng, workers=workers, progress=progress, label="plants")
+        runs = repeat(
+            replicate,
+            count,
+            rng=rng,
+            workers=workers,
+            executor=executor,
+            progress=progress,
+            label="plants",
+        )
         outcomes = [outcome for outcome, _ in runs]
         counts = {
             "is at a bound": sum(at_bound for _, at_bound in runs),
@@ -335,3 +338,21 @@ def _tidy_cov(cov: Floats, blank: Mask) -> Floats:
     np.fill_diagonal(cov, np.maximum(cov.diagonal(), 0))
     cov[blank] = cov[:, blank] = np.nan
     return cov
+
+
+def _refit(
+    design: Design,
+    spec: Specification,
+    bounds: tuple[float, float],
+    place: Any,
+    rng: np.random.Generator,
+) -> tuple[Floats | str, bool]:
+    """One bootstrap replicate: its estimates or why it failed, and whether one is at a bound."""
+    draws = np.bincount(rng.integers(len(place), size=len(place)), minlength=len(place))[place]
+    try:
+        found = search(design.resampled(draws), spec, bounds, map)
+    except FastKFError as error:
+        return str(error).partition(" The first rows")[0], False
+    if not found.converged:
+        return "The search did not converge.", False
+    return parameters(found)[1], bool(found.at_bound.any())

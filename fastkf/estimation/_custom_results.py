@@ -1,0 +1,228 @@
+"""The maximum likelihood estimates of a user's model."""
+
+from collections.abc import Sequence
+from math import log
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fastkf._arrays import Array
+from fastkf._errors import InputError, NumericalError
+from fastkf.estimation import _diagnostics
+from fastkf.estimation._arguments import one_of, whole_number
+from fastkf.estimation._hypothesis import HypothesisTest, chi_square_test
+from fastkf.estimation._inference import COVARIANCES, Inference, Mask
+from fastkf.estimation._parameter import Layout
+from fastkf.estimation._results import Results
+from fastkf.estimation._search import SAME_HEIGHT, Peak
+from fastkf.estimation._trial import Trials
+from fastkf.statespace import StateSpace
+from fastkf.statespace._sample import Sample
+
+_MOST_LISTED = 12
+
+
+def label_scores(scores: Array, sample: Sample, labels: Sequence[str]) -> pd.DataFrame:
+    return pd.DataFrame(scores.copy(), index=sample.periods, columns=list(labels))
+
+
+class CustomResults(Results):
+    """What `CustomModel.fit` returns. It keeps the data, but not the model's function."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        model: StateSpace,
+        trials: Trials,
+        peak: Peak,
+        peaks: Sequence[Peak],
+        inference: Inference,
+        *,
+        cov: str,
+        title: str,
+    ) -> None:
+        self._state_space, self._trials, self._inference = model, trials, inference
+        self._arguments, self._loglike = layout.values(peak.x), peak.loglike
+        self._searches = [(own.loglike, own.failure is None, own.iterations) for own in peaks]
+        self._size = len(layout.labels) + trials.diffuse_nobs
+        self._periods = int((~np.isnan(trials.sample.table())).any(axis=1).sum())
+        self._names = tuple(layout.labels)
+        self._doubts = self._find_doubts(peak, cov)
+        statistics = {
+            "Log-likelihood": self.loglike,
+            "AIC": self.aic,
+            "BIC": self.bic,
+            "Standard errors": COVARIANCES[cov],
+        }
+        notes = list(self._doubts)
+        if self.at_bound:
+            notes.append(
+                f"On a bound, so without a standard error: {_listed(self.at_bound)}. The other "
+                "standard errors take the bound as known."
+            )
+        if len(peaks) > 1:
+            reached = sum(own.loglike > peak.loglike - SAME_HEIGHT for own in peaks)
+            statistics["Starts that reached it"] = f"{reached} of {len(peaks)}"
+            if reached == 1:
+                notes.append("Only one start reached this maximum, so more may find a higher one.")
+        super().__init__(
+            dict(zip(layout.labels, layout.entries(peak.x), strict=True)),
+            inference.covariances[cov],
+            nobs=trials.nobs,
+            converged=peak.failure is None,
+            title=title,
+            statistics=statistics,
+            notes=notes,
+        )
+
+    def _find_doubts(self, peak: Peak, cov: str) -> list[str]:
+        if peak.failure:
+            return [
+                f"The search has not converged, so there are no standard errors: {peak.failure}."
+            ]
+        doubts = []
+        if self.unidentified:
+            doubts.append(
+                f"Not identified: {_listed(self.unidentified)}. Other values fit as well, or too "
+                "nearly as well to measure. Fix or remove some of them."
+            )
+        lacking = {kind: np.isnan(own).sum() for kind, own in self._inference.covariances.items()}
+        if lacking[cov] > lacking["hessian"]:
+            doubts.append(
+                f"The scores do not vary in every direction, so cov={cov!r} gives no standard "
+                "errors. Use more periods, or cov='hessian'."
+            )
+        return doubts
+
+    @property
+    def state_space(self) -> StateSpace:
+        """The fitted model, to smooth, forecast or simulate with."""
+        return self._state_space
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """Every parameter, fixed ones too, in the shape that the model's function takes."""
+        return {name: value.copy() for name, value in self._arguments.items()}
+
+    @property
+    def loglike(self) -> float:
+        """The log-likelihood at the estimates."""
+        return self._loglike
+
+    @property
+    def aic(self) -> float:
+        """2 k - 2 loglike, where k counts estimated entries and diffuse states."""
+        return 2 * self._size - 2 * self._loglike
+
+    @property
+    def bic(self) -> float:
+        """k log n - 2 loglike, where n counts the periods with an observation."""
+        return self._size * log(self._periods) - 2 * self._loglike
+
+    @property
+    def at_bound(self) -> tuple[str, ...]:
+        """The estimates on the boundary of their constraint."""
+        return self._marked(self._inference.at_bound)
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The estimates that can change without changing the likelihood."""
+        return self._marked(self._inference.unidentified)
+
+    @property
+    def searches(self) -> pd.DataFrame:
+        """Where each start led: loglike, converged and iterations."""
+        columns = ["loglike", "converged", "iterations"]
+        return pd.DataFrame(self._searches, columns=columns).rename_axis("start")
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """The derivative of each period's log-likelihood; NaN for an estimate on a bound."""
+        return label_scores(self._inference.scores, self._trials.sample, self._names)
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """One-step forecast errors over their standard deviations; NaN if missing or diffuse."""
+        sample = self._trials.sample
+        bands = self._state_space.filter(sample.values).bands("predicted_obs").to_numpy()
+        mean, std = bands[:, 0::4], bands[:, 1::4]
+        standard = (sample.table() - mean) / np.where(np.isfinite(std) & (std > 0), std, np.nan)
+        return pd.DataFrame(standard, index=sample.periods, columns=sample.series)
+
+    def covariance(self, kind: str) -> pd.DataFrame:
+        """The covariance of the estimates of any kind: "hessian", "opg" or "sandwich"."""
+        one_of("kind", kind, COVARIANCES)
+        names = list(self._names)
+        return pd.DataFrame(self._inference.covariances[kind].copy(), index=names, columns=names)
+
+    def diagnostics(self, *, lags: int | None = None) -> pd.DataFrame:
+        """Tests of each series' `residuals`: Ljung-Box, Jarque-Bera and heteroskedasticity.
+
+        `lags` is for Ljung-Box. By default it is 10, or a fifth of the residuals if that is less.
+        """
+        lags = None if lags is None else whole_number("lags", lags, 1)
+        rows = []
+        for series, column in self.residuals.items():
+            values = column.to_numpy()
+            try:
+                tests = [
+                    _diagnostics.ljung_box(values, lags or min(10, max(1, column.count() // 5))),
+                    _diagnostics.jarque_bera(values),
+                    _diagnostics.variance_break(values),
+                ]
+            except InputError as error:
+                raise InputError(f"Series {series!r}: {error}") from None
+            rows += [(series, t.name, t.statistic, t.distribution, t.p_value) for t in tests]
+        columns = ["series", "test", "statistic", "distribution", "p_value"]
+        return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
+
+    def lr_test(self, restricted: "CustomResults") -> HypothesisTest:
+        """The likelihood-ratio test of a special case of this model, fitted to the same data.
+
+        The χ² distribution does not hold if the restriction puts a parameter on its bound.
+        """
+        if not isinstance(restricted, CustomResults):
+            raise InputError(
+                f"restricted must come from CustomModel.fit; got a {type(restricted).__name__}."
+            )
+        own, other = self._trials, restricted._trials
+        if not np.array_equal(own.sample.table(), other.sample.table(), equal_nan=True):
+            raise InputError(
+                "The two fits have different data, so their likelihoods differ anyway."
+            )
+        if (own.nobs, own.diffuse_nobs) != (other.nobs, other.diffuse_nobs):
+            raise InputError(
+                "The two fits differ in their diffuse states, or in the observations that they "
+                "foresee exactly, so their likelihoods cannot be compared."
+            )
+        df = len(self._names) - len(restricted._names)
+        if df < 1:
+            raise InputError(
+                f"The restricted fit must have fewer parameters, but it has "
+                f"{len(restricted._names)} against {len(self._names)}. Call full.lr_test(restricted)."
+            )
+        for role, fit in [("full", self), ("restricted", restricted)]:
+            if not fit.converged:
+                raise NumericalError(f"The {role} fit has not converged.")
+            if fit.unidentified:
+                raise NumericalError(
+                    f"The {role} fit does not identify {_listed(fit.unidentified)}, so the "
+                    "degrees of freedom are unknown."
+                )
+        gain = self.loglike - restricted.loglike
+        if gain < -SAME_HEIGHT:
+            raise NumericalError(
+                f"The restricted fit's log-likelihood is higher, by {-gain:.4g}. Either it is not "
+                "a special case, or the full fit is at a local maximum: try more starts."
+            )
+        null = "the restricted model holds"
+        return chi_square_test("Likelihood-ratio test", null, 2 * max(gain, 0), df)
+
+    def _marked(self, mask: Mask) -> tuple[str, ...]:
+        return tuple(name for name, marked in zip(self._names, mask, strict=True) if marked)
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = len(names) - _MOST_LISTED
+    return ", ".join(names[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")

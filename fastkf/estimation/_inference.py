@@ -1,0 +1,90 @@
+"""What a maximum says of its own precision: bounds, flat directions and covariances."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastkf._arrays import Array
+from fastkf.estimation._parameter import Layout
+from fastkf.estimation._search import FLAT, Objective, Peak
+
+Mask = NDArray[np.bool_]
+COVARIANCES = {"hessian": "Hessian", "opg": "outer product", "sandwich": "sandwich"}
+
+# In standard errors: near enough to try the bound itself, and too near to tell from it.
+_NEAR_EDGE, _AT_EDGE = 0.03, 1e-3
+_FLAT_SHARE = 1e-3
+
+
+class Inference(NamedTuple):
+    """Each array runs over the layout's labels."""
+
+    covariances: dict[str, Array]
+    scores: Array
+    at_bound: Mask
+    unidentified: Mask
+
+
+def move_to_bounds(objective: Objective, peak: Peak) -> tuple[Peak, Mask]:
+    """Put exactly on its edge each coordinate that has converged to it."""
+    edges = objective.layout.nearest_edge(peak.x)
+    distance = np.where(peak.scales.idle, np.nan, abs(peak.x - edges) / peak.scales.steps)
+    at_edge = distance < _AT_EDGE
+    for j in np.flatnonzero(distance < _NEAR_EDGE):
+        trial = peak.x.copy()
+        trial[j] = edges[j]
+        if (value := objective.loglike(trial)) > peak.loglike - 1e-9:
+            peak, at_edge[j] = peak._replace(x=trial, loglike=value), True
+    return peak, at_edge
+
+
+def in_parameters(layout: Layout, jacobian: Array, slopes: Array, at_bound: Mask) -> Array:
+    """Derivatives in x (the last axis) as derivatives in the entries; NaN on the boundary."""
+    result = np.full(slopes.shape, np.nan)
+    for _, _, span in layout.blocks:
+        own = span.start + np.flatnonzero(~at_bound[span])
+        block = jacobian[np.ix_(own, own)]
+        if np.array_equal(block, np.diag(block.diagonal())):
+            result[..., own] = slopes[..., own] / block.diagonal()
+        else:
+            units = abs(block).max(axis=1)
+            result[..., own] = slopes[..., own] @ np.linalg.inv(block / units[:, None]) / units
+    return result
+
+
+def infer(layout: Layout, peak: Peak, at_edge: Mask, scores: Array) -> Inference:
+    """The delta method, within the directions where the likelihood is curved."""
+    k, steps = len(peak.x), peak.scales.steps
+    at_bound = layout.on_boundary(at_edge)
+    jacobian = layout.jacobian(peak.x, steps)
+    singular = layout.on_boundary(at_edge | (peak.x == layout.nearest_edge(peak.x)))
+    natural_scores = in_parameters(layout, jacobian, scores, singular)
+    covariances = {kind: np.full((k, k), np.nan) for kind in COVARIANCES}
+    if peak.information is None:
+        return Inference(covariances, natural_scores, at_bound, np.zeros(k, bool))
+
+    inside = ~at_edge
+    curvatures, axes = np.linalg.eigh(peak.information[np.ix_(inside, inside)])
+    curved = curvatures > FLAT
+    response = (jacobian * steps)[:, inside] @ axes
+    flat_part = np.linalg.norm(response[:, ~curved], axis=1)
+    unidentified = flat_part > _FLAT_SHARE * np.linalg.norm(response, axis=1)
+    unidentified = (unidentified | peak.scales.idle) & ~at_bound
+
+    # In these coordinates the Hessian is minus the identity.
+    whiten = axes[:, curved] / np.sqrt(curvatures[curved])
+    response, white_scores = (jacobian * steps)[:, inside] @ whiten, (scores * steps)[:, inside]
+    response[at_bound | unidentified] = np.nan
+    covariances["hessian"] = response @ response.T
+    if np.isfinite(white_scores).all():
+        sizes, directions = np.linalg.eigh(whiten.T @ (white_scores.T @ white_scores) @ whiten)
+        # Scores sum to zero, so with too few periods their outer product is singular.
+        if sizes.min(initial=1) > FLAT:
+            for kind, power in [("opg", -0.5), ("sandwich", 0.5)]:
+                root = response @ (directions * sizes**power)
+                covariances[kind] = root @ root.T
+    lacking = at_bound | unidentified
+    for cov in covariances.values():
+        cov[lacking | lacking[:, None]] = np.nan
+    return Inference(covariances, natural_scores, at_bound, unidentified)

@@ -1,0 +1,210 @@
+"""Climb to a maximum of a likelihood, and prove that it is one.
+
+scipy's L-BFGS-B climbs, in coordinates of unit curvature. Its own verdict is not used: a point
+has converged when the Hessian shows no way up and the Newton step is a negligible part of a
+standard error. Otherwise that Hessian sets the coordinates for another round.
+"""
+
+from collections.abc import Callable, Sequence
+from math import inf
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from fastkf._arrays import Array
+from fastkf.estimation._parameter import Layout
+from fastkf.estimation._scales import Scales, find_scales, fit_magnitudes
+
+# Curvatures are in units of `Scales.steps`, in which the Hessian's diagonal is about one.
+FLAT = 1e-6
+_HESSIAN_STEP = 1e-3
+# Squared Newton steps, in standard errors.
+_NEAR, _ACCEPTABLE, _CLOSE, _EXACT = 1e-3, 1e-6, 1e-8, 1e-15
+_MOST_ROUNDS = 60
+_MOST_DRAWS = 30
+SAME_HEIGHT = 1e-5  # log-likelihoods this close are those of one maximum
+
+
+class Objective(Protocol):
+    """A log-likelihood of the layout's coordinates, which is -inf at a rejected point."""
+
+    layout: Layout
+
+    def loglike(self, x: Array) -> float: ...
+
+    def gradient(self, x: Array, steps: Array, *, precise: bool) -> tuple[float, Array]:
+        """The value and its gradient; `steps` gives the scale of each coordinate."""
+
+
+class Peak(NamedTuple):
+    x: Array
+    loglike: float
+    iterations: int
+    failure: str | None  # why it has not converged
+    scales: Scales
+    information: Array | None = None  # minus the Hessian, in units of the scales
+
+
+class _Shape(NamedTuple):
+    """The quadratic model at a point, in units of the scales."""
+
+    information: Array
+    curvatures: Array
+    axes: Array
+    slopes: Array  # along the axes
+
+    @property
+    def newton(self) -> Array:
+        curved = abs(self.curvatures) > FLAT
+        return self.axes[:, curved] @ (self.slopes[curved] / abs(self.curvatures[curved]))
+
+    def distance(self, floor: float) -> float:
+        """The squared Newton step, with flat axes given the curvature `floor`."""
+        size = abs(self.curvatures)
+        return float(np.sum(self.slopes**2 / np.where(size > FLAT, size, floor)))
+
+
+def draw_start(objective: Objective, x: Array) -> Callable[[np.random.Generator], Array]:
+    """A function that draws an accepted point around x."""
+    layout, loglike = objective.layout, objective.loglike
+    centre, value = fit_magnitudes(loglike, x, loglike(x), layout.magnitudes())
+    spread = find_scales(loglike, centre, value, layout.reach).steps
+
+    def draw(rng: np.random.Generator) -> Array:
+        for attempt in range(_MOST_DRAWS):
+            nearer = 0.7 ** max(attempt - 5, 0)
+            point = centre + nearer * (layout.draw(centre, spread, rng) - centre)
+            if loglike(point) > -inf:
+                return point
+        return centre
+
+    return draw
+
+
+def best_peak(peaks: Sequence[Peak]) -> Peak:
+    """The highest; among equals, the first that has converged."""
+    top = max(peak.loglike for peak in peaks)
+    equals = [peak for peak in peaks if peak.loglike >= top - SAME_HEIGHT]
+    return min(equals, key=lambda peak: peak.failure is not None)
+
+
+def climb(objective: Objective, x: Array, max_iter: int) -> Peak:
+    layout, loglike = objective.layout, objective.loglike
+    value, iterations, stalls = loglike(x), 0, 0
+    if not len(x):
+        return Peak(x, value, 0, None, Scales(x, np.zeros(0, bool)), np.zeros((0, 0)))
+    scales, shape = None, None
+    failure = "no step raises the likelihood, yet its slope is not zero"
+    for _ in range(_MOST_ROUNDS):
+        before = value
+        x, value = fit_magnitudes(loglike, x, value, layout.magnitudes())
+        if scales is None or shape is None or value > before:
+            scales = find_scales(loglike, x, value, layout.reach, scales)
+            basis = np.eye(len(x))
+        else:
+            basis = shape.axes / np.sqrt(np.maximum(abs(shape.curvatures), FLAT))
+        basis *= np.where(scales.idle, 0, scales.steps)[:, None]
+        budget = min(40 + 8 * len(x), max_iter - iterations)
+        x, value, used = _quasi_newton(objective, x, value, basis, scales.steps, budget)
+        iterations += max(used, 1)
+        scales = find_scales(loglike, x, value, layout.reach, scales)
+        x, value, shape, settled = _polish(objective, x, value, scales)
+        if shape is not None:
+            x, higher = _leave_saddle(objective, x, value, scales, shape)
+            if settled and higher == value:
+                return Peak(x, value, iterations, None, scales, shape.information)
+            value = higher
+        if iterations >= max_iter:
+            failure = f"it reached max_iter={max_iter}"
+            break
+        stalls = stalls + 1 if value - before < 1e-7 else 0
+        if stalls == 2:
+            break
+    else:
+        failure = "the likelihood keeps rising, and may have no maximum"
+    assert scales is not None
+    return Peak(x, value, iterations, failure, scales)
+
+
+def _quasi_newton(
+    objective: Objective, x: Array, value: float, basis: Array, steps: Array, budget: int
+) -> tuple[Array, float, int]:
+    """Maximise over z in x + basis z."""
+    from scipy.optimize import minimize
+
+    best_z, best, best_slope = np.zeros(len(x)), -inf, np.zeros(len(x))
+
+    def cost(z: Array) -> tuple[float, Array]:
+        nonlocal best_z, best, best_slope
+        reached, gradient = objective.gradient(x + basis @ z, steps, precise=False)
+        slope = gradient @ basis
+        if reached > best:
+            best_z, best, best_slope = z.copy(), reached, slope
+        if reached > -inf:
+            return value - reached, -slope
+        # An infinity would end the line search. A parabola sends it back to a quarter of its step.
+        return value - max(best, value) + abs(best_slope @ (z - best_z)), 3 * best_slope
+
+    options = {"maxiter": budget, "maxcor": min(10 + 2 * len(x), 50), "gtol": 1e-5, "ftol": 1e-14}
+    outcome = minimize(cost, best_z, jac=True, method="L-BFGS-B", options=options)  # type: ignore[call-overload]
+    return (x + basis @ best_z, best, outcome.nit) if best > value else (x, value, outcome.nit)
+
+
+def _measure(objective: Objective, x: Array, scales: Scales) -> _Shape | None:
+    """Central differences of the gradient; None if a point beside x is rejected."""
+    steps, idle = scales
+    rows = np.empty((len(x), len(x)))
+    for j, step in enumerate(np.diag(np.maximum(_HESSIAN_STEP * steps, 1e-14 * abs(x)))):
+        above, up = objective.gradient(x + step, steps, precise=True)
+        below, down = objective.gradient(x - step, steps, precise=True)
+        if min(above, below) == -inf:
+            return None
+        rows[j] = (down - up) * steps * (steps[j] / ((x + step)[j] - (x - step)[j]))
+    information = (rows + rows.T) / 2
+    if not np.isfinite(information).all():
+        return None
+    # Two idle coordinates may still matter together, as a and b do in a b at zero.
+    information[(idle | idle[:, None]) & (abs(information) < 1e-3)] = 0
+    curvatures, axes = np.linalg.eigh(information)
+    slope = np.where(idle, 0, objective.gradient(x, steps, precise=True)[1] * steps)
+    return _Shape(information, curvatures, axes, slope @ axes)
+
+
+def _polish(
+    objective: Objective, x: Array, value: float, scales: Scales
+) -> tuple[Array, float, _Shape | None, bool]:
+    """Newton steps from near a stationary point, and whether they reached it."""
+    last = inf
+    for steps_left in reversed(range(5)):
+        if (shape := _measure(objective, x, scales)) is None:
+            return x, value, None, False
+        distance = shape.distance(inf)
+        settled = shape.distance(100 * FLAT) < _ACCEPTABLE
+        if not distance < min(_NEAR, last / 2) or not steps_left:
+            break
+        trial = x + scales.steps * shape.newton
+        if (reached := objective.loglike(trial)) < value - _noise(value):
+            break
+        x, value, last = trial, reached, distance
+        # Beside a curved ridge the Hessian is not yet singular, so a weak one is measured again.
+        if distance < (_CLOSE if shape.curvatures.min(initial=1) > 1e-3 else _EXACT):
+            break
+    return x, value, shape, settled
+
+
+def _leave_saddle(
+    objective: Objective, x: Array, value: float, scales: Scales, shape: _Shape
+) -> tuple[Array, float]:
+    """The best point along the axis that curves upward most, or else x."""
+    if shape.curvatures.min(initial=0) >= -FLAT:
+        return x, value
+    lengths = np.outer([1, -1], 4.0 ** np.arange(-3, 3)).ravel()
+    trials = x + np.outer(lengths, scales.steps * shape.axes[:, 0])
+    reached = [objective.loglike(trial) for trial in trials]
+    best = int(np.argmax(reached))
+    return (trials[best], reached[best]) if reached[best] > value + _noise(value) else (x, value)
+
+
+def _noise(value: float) -> float:
+    """A change of the log-likelihood that may be round-off."""
+    return 1e-9 + 1e-13 * abs(value)
