@@ -17,7 +17,13 @@ from fastkf._arrays import Array
 from fastkf._errors import FastKFWarning, InputError, NumericalError
 from fastkf.estimation._arguments import generator, one_of, whole_number
 from fastkf.estimation._custom_results import CustomResults, label_scores
-from fastkf.estimation._inference import COVARIANCES, in_parameters, infer, move_to_bounds
+from fastkf.estimation._inference import (
+    COVARIANCES,
+    in_parameters,
+    infer,
+    mark_plateaus,
+    move_to_bounds,
+)
 from fastkf.estimation._likelihood import Build, Likelihood
 from fastkf.estimation._parameter import Layout, Parameter
 from fastkf.estimation._repeat import Seed, repeat, run_each
@@ -145,6 +151,7 @@ class CustomModel:
                 label="starts",
             )
             peak, at_edge = move_to_bounds(likelihood, best_peak(peaks))
+            peak = mark_plateaus(likelihood, peak)
             inference = infer(layout, peak, at_edge, likelihood.scores(peak.x, peak.scales.steps))
         model = likelihood.state_space(layout.values(peak.x))
         model.loglike(likelihood.trials.sample.values)  # for the warnings that trials keep back

@@ -199,8 +199,8 @@ class CustomResults(Results):
         df = len(self._names) - len(restricted._names)
         if df < 1:
             raise InputError(
-                f"The restricted fit must have fewer parameters, but it has "
-                f"{len(restricted._names)} against {len(self._names)}. Call full.lr_test(restricted)."
+                f"The restricted fit must have fewer parameters, but has {len(restricted._names)} "
+                f"against {len(self._names)}. The call is full.lr_test(restricted)."
             )
         for role, fit in [("full", self), ("restricted", restricted)]:
             if not fit.converged:

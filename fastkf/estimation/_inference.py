@@ -39,6 +39,24 @@ def move_to_bounds(objective: Objective, peak: Peak) -> tuple[Peak, Mask]:
     return peak, at_edge
 
 
+def mark_plateaus(objective: Objective, peak: Peak) -> Peak:
+    """Count as idle a coordinate that has run off to where it no longer matters.
+
+    The logarithm of a variance that should be zero does so. Its tiny curvature means nothing.
+    """
+    if peak.information is None:
+        return peak
+    steps, idle = peak.scales.steps, peak.scales.idle.copy()
+    for j in np.flatnonzero(~idle & (peak.information.diagonal() < 0.1)):
+        step = np.eye(len(steps))[j] * steps[j]
+        drops = [
+            [peak.loglike - objective.loglike(peak.x + s * h * step) for h in (1, 3)]
+            for s in (1, -1)
+        ]
+        idle[j] = np.abs(drops).max(axis=1).min() < 1e-4
+    return peak._replace(scales=peak.scales._replace(idle=idle))
+
+
 def in_parameters(layout: Layout, jacobian: Array, slopes: Array, at_bound: Mask) -> Array:
     """Derivatives in x (the last axis) as derivatives in the entries; NaN on the boundary."""
     result = np.full(slopes.shape, np.nan)

@@ -6,7 +6,7 @@ G · dM/dx, and only the user's function is differenced.
 
 from collections.abc import Callable, Mapping
 from math import inf, isfinite
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,14 @@ Build = Callable[..., Mapping[str, Any] | StateSpace]
 _KEYS = (*AXES, "initial", "state_names")
 _REQUIRED = ("transition", "design", "state_cov", "obs_cov")
 # In units of a coordinate's scale, and at least in units of the coordinate itself.
-_FORWARD_STEP, _CENTRAL_STEP, _SHORTEST_STEP = 1e-6, 1e-4, 1e-11
+_FORWARD_STEP, _CENTRAL_STEP, _HESSIAN_STEP, _SHORTEST_STEP = 1e-6, 1e-4, 1e-3, 1e-11
+
+
+class _Point(NamedTuple):
+    values: dict[str, Any]
+    loglike: float
+    matrices: Array  # M, flattened
+    weights: Array  # G, in the same order
 
 
 class Likelihood:
@@ -46,6 +53,7 @@ class Likelihood:
         self._names = [name for name in AXES if arguments.get(name) is not None]
         self._keys = set(arguments)
         self._form = _form(model)
+        self._size = 0
         self._size = len(self._flatten(arguments))
 
     def state_space(self, values: Mapping[str, Any]) -> StateSpace:
@@ -61,20 +69,27 @@ class Likelihood:
         return value if isfinite(value) else -inf
 
     def gradient(self, x: Array, steps: Array, *, precise: bool) -> tuple[float, Array]:
-        stop_if_cancelled()
         try:
-            values = self.layout.values(x)
-            arguments = self._call(values)
-            model = self._assemble(arguments)
-            exact = self.trials.gradient(model)
-            weights, centre = self._weights(exact, model), self._flatten(arguments)
-            gradient = self._chain(x, values, centre, weights, steps, precise)
-            if not isfinite(exact.loglike + gradient.sum()):
+            point = self._evaluate(x)
+            share = _CENTRAL_STEP if precise else _FORWARD_STEP
+            gradient = self._chain(x, point, _steps(x, steps, share).tolist(), precise)
+            if not isfinite(point.loglike + gradient.sum()):
                 raise NumericalError("The gradient is not finite.")
         except Exception as error:
             self._reject(error, x)
             return -inf, np.zeros(len(x))
-        return exact.loglike, gradient
+        return point.loglike, gradient
+
+    def hessian(self, x: Array, steps: Array) -> Array:
+        """dG · dM + G · d²M, in units of `steps`; NaN beside a rejected point."""
+        lengths = (x + _steps(x, steps, _HESSIAN_STEP)) - x
+        try:
+            centre = self._evaluate(x)
+            bends = self._filter_bends(x, lengths) + self._function_bends(x, centre, lengths)
+        except Exception as error:
+            self._reject(error, x)
+            return np.full((len(x), len(x)), np.nan)
+        return bends * np.outer(steps / lengths, steps / lengths)
 
     def scores(self, x: Array, steps: Array) -> Array:
         """(n, k): central differences of each period's term; NaN beside a rejected point."""
@@ -91,26 +106,66 @@ class Likelihood:
             self._reject(error, x)
             return np.nan
 
-    def _chain(
-        self,
-        x: Array,
-        values: dict[str, Any],
-        centre: Array,
-        weights: Array,
-        steps: Array,
-        precise: bool,
-    ) -> Array:
+    def _evaluate(self, x: Array) -> _Point:
+        stop_if_cancelled()
+        values = self.layout.values(x)
+        arguments = self._call(values)
+        model = self._assemble(arguments)
+        exact = self.trials.gradient(model)
+        return _Point(values, exact.loglike, self._flatten(arguments), self._weights(exact, model))
+
+    def _filter_bends(self, x: Array, lengths: Array) -> Array:
+        """ΔG_i · ΔM_j, where M_j is kept only in the entries that x_j moves."""
+        places, moves = [], []
+        for step in np.diag(lengths):
+            up, down = (self._flatten(self._call(self.layout.values(x + h))) for h in (step, -step))
+            places.append(np.flatnonzero(up != down))
+            moves.append((up - down)[places[-1]])
+        owner = np.repeat(np.arange(len(x)), [len(own) for own in places])
+        place, move = np.concatenate(places), np.concatenate(moves)
+        bends = np.empty((len(x), len(x)))
+        for row, step in zip(bends, np.diag(lengths), strict=True):
+            change = self._evaluate(x + step).weights - self._evaluate(x - step).weights
+            row[:] = np.bincount(owner, change[place] * move, len(x))
+        return (bends + bends.T) / 8
+
+    def _function_bends(self, x: Array, centre: _Point, lengths: Array) -> Array:
+        """Second differences of G · M with G held fixed, along each coordinate and each pair."""
+        owners = [block for block in self.layout.blocks for _ in x[block.span]]
+        steps = np.diag(lengths)
+        along = np.zeros((len(x), len(x)))
+        for sign in (1, -1):
+            singles = [
+                as_argument(own.constraint.value((x + sign * step)[own.span]))
+                for own, step in zip(owners, steps, strict=True)
+            ]
+            for i, (name, constraint, span) in enumerate(owners):
+                stop_if_cancelled()
+                for j in range(i + 1):
+                    moved = centre.values | {owners[j].name: singles[j], name: singles[i]}
+                    if span.start <= j < i:
+                        both = x + sign * (steps[i] + steps[j])
+                        moved[name] = as_argument(constraint.value(both[span]))
+                    along[i, j] += self._rise(centre, moved)
+        own = along.diagonal()
+        mixed = np.tril(along - own - own[:, None], -1) / 2
+        return mixed + mixed.T + np.diag(own)
+
+    def _rise(self, centre: _Point, values: Mapping[str, Any]) -> float:
+        """G · (M(values) - M)"""
+        return float(centre.weights.dot(self._flatten(self._call(values)) - centre.matrices))
+
+    def _chain(self, x: Array, centre: _Point, lengths: list[float], precise: bool) -> Array:
         gradient = np.empty(len(x))
-        lengths = _steps(x, steps, _CENTRAL_STEP if precise else _FORWARD_STEP).tolist()
         for name, constraint, span in self.layout.blocks:
-            own, moved = x[span].copy(), dict(values)
+            own, moved = x[span].copy(), dict(centre.values)
             for i, middle in enumerate(own.tolist()):
                 change = run = 0.0
                 for sign in (1, -1):
                     own[i] = end = middle + sign * lengths[span.start + i]
                     try:
                         moved[name] = as_argument(constraint.value(own))
-                        rise = float(weights.dot(self._flatten(self._call(moved)) - centre))
+                        rise = self._rise(centre, moved)
                     except Exception as error:
                         self._reject(error, x)
                         continue
@@ -151,7 +206,7 @@ class Likelihood:
             flat: Array = np.concatenate(parts, axis=None, dtype=float)
         except (TypeError, ValueError):
             flat = np.concatenate([as_floats(part, "A matrix") for part in parts], axis=None)
-        if len(flat) != getattr(self, "_size", len(flat)):
+        if self._size and len(flat) != self._size:
             raise _changed_form()
         return flat
 

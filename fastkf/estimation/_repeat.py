@@ -88,7 +88,7 @@ def run_each(
     if executor is not None and not isinstance(executor, Executor):
         hint = " For Dask, pass client.get_executor()." * hasattr(executor, "get_executor")
         raise InputError(
-            f"executor must be a concurrent.futures.Executor; got a {type(executor).__name__}.{hint}"
+            f"executor must be a concurrent.futures.Executor; got {executor!r:.60}.{hint}"
         )
     if executor is not None and workers > 1:
         raise InputError("Pass workers or executor, not both: an executor has its own workers.")

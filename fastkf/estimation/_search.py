@@ -17,7 +17,6 @@ from fastkf.estimation._scales import Scales, find_scales, fit_magnitudes
 
 # Curvatures are in units of `Scales.steps`, in which the Hessian's diagonal is about one.
 FLAT = 1e-6
-_HESSIAN_STEP = 1e-3
 # Squared Newton steps, in standard errors.
 _NEAR, _ACCEPTABLE, _CLOSE, _EXACT = 1e-3, 1e-6, 1e-8, 1e-15
 _MOST_ROUNDS = 60
@@ -34,6 +33,9 @@ class Objective(Protocol):
 
     def gradient(self, x: Array, steps: Array, *, precise: bool) -> tuple[float, Array]:
         """The value and its gradient; `steps` gives the scale of each coordinate."""
+
+    def hessian(self, x: Array, steps: Array) -> Array:
+        """In units of `steps`; NaN if a point beside x is rejected."""
 
 
 class Peak(NamedTuple):
@@ -151,23 +153,15 @@ def _quasi_newton(
 
 
 def _measure(objective: Objective, x: Array, scales: Scales) -> _Shape | None:
-    """Central differences of the gradient; None if a point beside x is rejected."""
     steps, idle = scales
-    rows = np.empty((len(x), len(x)))
-    for j, step in enumerate(np.diag(np.maximum(_HESSIAN_STEP * steps, 1e-14 * abs(x)))):
-        above, up = objective.gradient(x + step, steps, precise=True)
-        below, down = objective.gradient(x - step, steps, precise=True)
-        if min(above, below) == -inf:
-            return None
-        rows[j] = (down - up) * steps * (steps[j] / ((x + step)[j] - (x - step)[j]))
-    information = (rows + rows.T) / 2
-    if not np.isfinite(information).all():
+    information = -objective.hessian(x, steps)
+    value, gradient = objective.gradient(x, steps, precise=True)
+    if value == -inf or not np.isfinite(information).all():
         return None
     # Two idle coordinates may still matter together, as a and b do in a b at zero.
     information[(idle | idle[:, None]) & (abs(information) < 1e-3)] = 0
     curvatures, axes = np.linalg.eigh(information)
-    slope = np.where(idle, 0, objective.gradient(x, steps, precise=True)[1] * steps)
-    return _Shape(information, curvatures, axes, slope @ axes)
+    return _Shape(information, curvatures, axes, np.where(idle, 0, gradient * steps) @ axes)
 
 
 def _polish(
