@@ -60,7 +60,9 @@ def test_demo(capsys):
     assert main(["demo"]) == 0
     output = capsys.readouterr().out
     assert f"kernels: {_kernels.build}" in output
-    assert "Log-likelihood -381.5060" in output
+    assert re.search(r"^Log-likelihood +-633\.4646\nAIC", output, re.MULTILINE)
+    assert re.search(r"^level +1469\.\d+ .*\nnoise +1509[89]\.", output, re.MULTILINE)
+    assert "Log-likelihood -381.506" in output
     assert re.search(r"^1900 +missing", output, re.MULTILINE)
     assert re.search(r"^1973 ", output, re.MULTILINE)
     assert re.search(r"in [\d,]{6,7} simulated plant-years", output)

@@ -1,6 +1,7 @@
-"""Filter, smooth and forecast the Nile, with the gaps of Durbin and Koopman's section 2.7."""
+"""Fit the Nile; then filter, smooth and forecast it with the gaps of Durbin and Koopman's section 2.7."""
 
 from timeit import repeat
+from typing import Any
 
 import fastkf as fk
 from fastkf._config import describe_build
@@ -8,20 +9,26 @@ from fastkf._config import describe_build
 _YEARS_SHOWN = [1871, 1880, 1890, 1895, 1900, 1910, 1911, 1930, 1940, 1951, 1970]
 
 
+def _local_level(level: float, noise: float) -> dict[str, Any]:
+    return dict(transition=1, design=1, state_cov=level, obs_cov=noise, state_names=["level"])
+
+
 def run() -> None:
     flow = fk.datasets.nile()
+    params = {"level": fk.Parameter.positive(), "noise": fk.Parameter.positive()}
+    title = "Variances of the local level model, by maximum likelihood"
+    fit = fk.CustomModel(flow, _local_level, params, title=title).fit()
     gaps = flow.index.isin([*range(1891, 1911), *range(1931, 1951)])
     y = flow.mask(gaps)
-    model = fk.StateSpace(
-        transition=1, design=1, state_cov=1469.1, obs_cov=15099, state_names=["level"]
-    )
+    model = fit.state_space
     result = model.smooth(y)
     values = y.to_numpy()
     seconds = min(repeat(lambda: model.loglike(values), number=100, repeat=20)) / 100
 
     print(f"fastkf {fk.__version__}, kernels: {describe_build()}\n")
-    print("The Nile at Aswan, 1871-1970 (10^8 m^3), with 1891-1910 and 1931-1950 removed.")
-    print("Local level model, variances 15099 and 1469.1, exact diffuse start.")
+    print("The Nile at Aswan, 1871-1970 (10^8 m^3), from an exact diffuse start.")
+    print(fit.summary())
+    print("\nThe fitted model on the same data, with 1891-1910 and 1931-1950 removed.")
     print(f"Log-likelihood {result.loglike:.4f}, evaluated in {seconds * 1e6:.1f} microseconds.\n")
 
     print(f"year {'flow':>8} {'filtered':>9} {'smoothed':>9} {'95% band':>16}")

@@ -108,7 +108,7 @@ class Interval(Constraint):
     def value(self, x: Array) -> Array:
         share = np.sin(x - pi * np.rint(x / pi)) ** 2
         mixture = (1 - share) * self.lower + share * self.upper
-        return np.minimum(np.maximum(mixture, self.lower), self.upper).reshape(self.shape)
+        return np.reshape(np.minimum(np.maximum(mixture, self.lower), self.upper), self.shape)
 
     def nearest_edge(self, x: Array) -> Array:
         return np.rint(x / (pi / 2)) * (pi / 2)

@@ -58,7 +58,7 @@ def make_plan(model: StateSpace, trials: Trials, estimate: Any, diagonal: Any) -
         "obs_cov" not in estimated and _is_diagonal(model._matrices.obs_cov[0])
     )
     if not independent:
-        seen = seen.any(axis=1, keepdims=True)
+        seen = seen.max(axis=1, keepdims=True)
     return Plan(estimated, diagonals, singular, 1.0 * seen, 1.0 * moves[:, None], tuple(notes))
 
 

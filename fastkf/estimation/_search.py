@@ -96,7 +96,7 @@ def climb(objective: Objective, x: Array, max_iter: int) -> Peak:
     if not len(x):
         return Peak(x, value, 0, None, Scales(x, np.zeros(0, bool)), np.zeros((0, 0)))
     scales, shape = None, None
-    failure = "no step raises the likelihood, yet its slope is not zero"
+    failure = "no step raises the likelihood, yet its slope is not zero; it may have no maximum"
     for _ in range(_MOST_ROUNDS):
         before = value
         x, value = fit_magnitudes(loglike, x, value, layout.magnitudes())
@@ -145,7 +145,7 @@ def _quasi_newton(
         if reached > -inf:
             return value - reached, -slope
         # An infinity would end the line search. A parabola sends it back to a quarter of its step.
-        return value - max(best, value) + abs(best_slope @ (z - best_z)), 3 * best_slope
+        return value - max(best, value) + abs(np.vdot(best_slope, z - best_z)), 3 * best_slope
 
     options = {"maxiter": budget, "maxcor": min(10 + 2 * len(x), 50), "gtol": 1e-5, "ftol": 1e-14}
     outcome = minimize(cost, best_z, jac=True, method="L-BFGS-B", options=options)  # type: ignore[call-overload]
