@@ -7,28 +7,29 @@ from fastkf import Initial, Parameter
 
 
 def trend_and_cycle(drift, ar, trend_var, cycle_var):
-    return dict(
-        transition=[[1, 0, 0], [0, ar[0], ar[1]], [0, 1, 0]],
-        state_intercept=[drift, 0, 0],
-        state_cov=np.diag([trend_var, cycle_var, 0]),
-        design=[1, 1, 0],
-        obs_cov=0,
-        initial=Initial.blocks(Initial.diffuse(1), Initial.stationary()),
-        state_names=["trend", "cycle", "last cycle"],
-    )
+    return {
+        "transition": [[1, 0, 0], [0, ar[0], ar[1]], [0, 1, 0]],
+        "state_intercept": [drift, 0, 0],
+        "state_cov": np.diag([trend_var, cycle_var, 0]),
+        "design": [1, 1, 0],
+        "obs_cov": 0,
+        "initial": Initial.blocks(Initial.diffuse(1), Initial.stationary()),
+        "state_names": ["trend", "cycle", "last cycle"],
+    }
 
 
 truth = {"drift": 0.8, "ar": [1.5, -0.7], "trend_var": 0.3, "cycle_var": 0.4}
-path = fk.StateSpace(**trend_and_cycle(**truth)).simulate(400, rng=0)
+path = fk.StateSpace(**trend_and_cycle(**truth)).simulate(400, rng=1)
 y = path.observations
 
 params = {
     "drift": Parameter.free(),
-    "ar": Parameter.stationary([0.5, 0]),
+    "ar": Parameter.stationary([1, -0.5]),
     "trend_var": Parameter.positive(),
     "cycle_var": Parameter.positive(),
 }
-fit = fk.CustomModel(y, trend_and_cycle, params, title="Trend and cycle, simulated").fit(starts=4)
+model = fk.CustomModel(y, trend_and_cycle, params, title="Trend and cycle, simulated")
+fit = model.fit(starts=8)  # there is also a local maximum with no cycle
 print(f"True values: {truth}\n")
 print(fit.summary())
 print(fit.diagnostics().round(3), end="\n\n")

@@ -1,4 +1,4 @@
-"""Fit the Nile; then filter, smooth and forecast it with the gaps of Durbin and Koopman's section 2.7."""
+"""Fit the Nile, then smooth and forecast it with the gaps of Durbin and Koopman's section 2.7."""
 
 from timeit import repeat
 from typing import Any
@@ -10,7 +10,13 @@ _YEARS_SHOWN = [1871, 1880, 1890, 1895, 1900, 1910, 1911, 1930, 1940, 1951, 1970
 
 
 def _local_level(level: float, noise: float) -> dict[str, Any]:
-    return dict(transition=1, design=1, state_cov=level, obs_cov=noise, state_names=["level"])
+    return {
+        "transition": 1,
+        "design": 1,
+        "state_cov": level,
+        "obs_cov": noise,
+        "state_names": ["level"],
+    }
 
 
 def run() -> None:

@@ -85,7 +85,8 @@ class CustomResults(Results):
         if self.unidentified:
             doubts.append(
                 f"Not identified: {_listed(self.unidentified)}. Other values fit as well, or too "
-                "nearly as well to measure. Fix or remove some of them."
+                "nearly as well to measure. Fix or remove some of them; if a zero variance has cut "
+                "them off, first try more starts."
             )
         lacking = {kind: np.isnan(own).sum() for kind, own in self._inference.covariances.items()}
         if lacking[cov] > lacking["hessian"]:

@@ -21,6 +21,7 @@ _MOST_WORKERS = 1024
 _MOST_REPLICATES = 1_000_000
 _MOST_BATCHES = 128  # an executor receives a copy of the task with each
 _LONG_RUN_SECONDS = 2.0
+_GRACE_SECONDS = 0.5  # for running tasks to end, after an error or Ctrl-C
 _POLL_SECONDS = 0.1  # on Windows, Ctrl-C cannot interrupt a wait
 
 _this_thread = threading.local()
@@ -102,21 +103,32 @@ def run_each(
                 results.append(task(item))
                 bar.show(len(results))
             return results
-        # The pool lives for this call, so that a fork cannot inherit it.
-        cancelled = threading.Event()
-        pool = ThreadPoolExecutor(workers, initializer=_watch, initargs=(cancelled,))
-        try:
-            results = _gather(pool, task, items, bar)
-        except BaseException:
-            cancelled.set()
-            pool.shutdown(wait=False)
-            raise
-        pool.shutdown()
-        return results
+        return _on_threads(workers, task, items, bar)
 
 
-def _watch(cancelled: threading.Event) -> None:
-    _this_thread.cancelled = cancelled
+def _on_threads(
+    workers: int, task: Callable[[Any], T], items: Sequence[Any], bar: "_Bar"
+) -> list[T]:
+    """The pool lives for this call, so that a fork cannot inherit it."""
+    cancelled = threading.Event()
+    started: list[threading.Thread] = []
+
+    def enlist() -> None:
+        _this_thread.cancelled = cancelled
+        started.append(threading.current_thread())
+
+    pool = ThreadPoolExecutor(workers, initializer=enlist)
+    try:
+        results = _gather(pool, task, items, bar)
+    except BaseException:
+        cancelled.set()
+        pool.shutdown(wait=False)
+        deadline = time.monotonic() + _GRACE_SECONDS
+        for thread in started:
+            thread.join(max(deadline - time.monotonic(), 0))
+        raise
+    pool.shutdown()
+    return results
 
 
 def stop_if_cancelled() -> None:

@@ -32,8 +32,11 @@ def find_scales(
     for j, direction in enumerate(np.eye(len(x))):
 
         def bend(h: float, direction: Array = direction) -> float:
-            total = loglike(x + h * direction) + loglike(x - h * direction)
-            return abs(total - 2 * value) / target
+            up, down = loglike(x + h * direction), loglike(x - h * direction)
+            if min(up, down) == -inf < max(up, down):  # beside rejected points, use the other side
+                further = loglike(x + (2 * h if up > down else -2 * h) * direction)
+                return abs(further - 2 * max(up, down) + value) / target
+            return abs(up + down - 2 * value) / target
 
         found[j] = _probe(bend, float(guess[j]), float(reach[j]))
     idle = np.isnan(found)
@@ -59,13 +62,10 @@ def _probe(bend: Callable[[float], float], guess: float, reach: float) -> float:
             break
         h *= min(max(1 / sqrt(size + 1e-300), 1e-3), 1e3) if isfinite(size) else 0.03
         h = min(h if short < h < long else sqrt(short * long), reach)
-    if short == 0:
-        return h
+    if short < guess:
+        return short or h
     # Cut short by the reach or by rejected points: a small effect is still an effect.
-    if long < inf and bend(long) == inf and short_bend == 0 and short < guess:
-        return short
-    smooth = short_bend > 1e-10 and bend(short / 10) < 0.05 * short_bend
-    return short if smooth or short < guess else np.nan
+    return short if short_bend > 1e-10 and bend(short / 10) < 0.05 * short_bend else np.nan
 
 
 def fit_magnitudes(

@@ -17,6 +17,7 @@ from fastkf.estimation._scales import Scales, find_scales, fit_magnitudes
 
 # Curvatures are in units of `Scales.steps`, in which the Hessian's diagonal is about one.
 FLAT = 1e-6
+_ROUND_OFF = 1e-3  # in a derivative along an idle coordinate, whose scale is unknown
 # Squared Newton steps, in standard errors.
 _NEAR, _ACCEPTABLE, _CLOSE, _EXACT = 1e-3, 1e-6, 1e-8, 1e-15
 _MOST_ROUNDS = 60
@@ -111,11 +112,15 @@ def climb(objective: Objective, x: Array, max_iter: int) -> Peak:
         iterations += max(used, 1)
         scales = find_scales(loglike, x, value, layout.reach, scales)
         x, value, shape, settled = _polish(objective, x, value, scales)
-        if shape is not None:
-            x, higher = _leave_saddle(objective, x, value, scales, shape)
-            if settled and higher == value:
+        if shape is None:  # against rejected points, where one coordinate may still slide
+            for step in np.diag(scales.steps)[~scales.idle]:
+                x, value = _best_along(objective, x, value, step)
+        else:
+            stationary = value
+            if shape.curvatures[0] < -FLAT:  # a saddle
+                x, value = _best_along(objective, x, value, scales.steps * shape.axes[:, 0])
+            if settled and value == stationary:
                 return Peak(x, value, iterations, None, scales, shape.information)
-            value = higher
         if iterations >= max_iter:
             failure = f"it reached max_iter={max_iter}"
             break
@@ -159,9 +164,10 @@ def _measure(objective: Objective, x: Array, scales: Scales) -> _Shape | None:
     if value == -inf or not np.isfinite(information).all():
         return None
     # Two idle coordinates may still matter together, as a and b do in a b at zero.
-    information[(idle | idle[:, None]) & (abs(information) < 1e-3)] = 0
+    information[(idle | idle[:, None]) & (abs(information) < _ROUND_OFF)] = 0
     curvatures, axes = np.linalg.eigh(information)
-    return _Shape(information, curvatures, axes, np.where(idle, 0, gradient * steps) @ axes)
+    slope = np.where(idle & (abs(gradient * steps) < _ROUND_OFF), 0, gradient * steps)
+    return _Shape(information, curvatures, axes, slope @ axes)
 
 
 def _polish(
@@ -186,14 +192,9 @@ def _polish(
     return x, value, shape, settled
 
 
-def _leave_saddle(
-    objective: Objective, x: Array, value: float, scales: Scales, shape: _Shape
-) -> tuple[Array, float]:
-    """The best point along the axis that curves upward most, or else x."""
-    if shape.curvatures.min(initial=0) >= -FLAT:
-        return x, value
-    lengths = np.outer([1, -1], 4.0 ** np.arange(-3, 3)).ravel()
-    trials = x + np.outer(lengths, scales.steps * shape.axes[:, 0])
+def _best_along(objective: Objective, x: Array, value: float, step: Array) -> tuple[Array, float]:
+    """The highest of some multiples of the step, or else x."""
+    trials = x + np.outer(np.outer([1, -1], 4.0 ** np.arange(-3, 3)), step)
     reached = [objective.loglike(trial) for trial in trials]
     best = int(np.argmax(reached))
     return (trials[best], reached[best]) if reached[best] > value + _noise(value) else (x, value)

@@ -10,12 +10,12 @@ VARIANCES = {"level": Parameter.positive(), "noise": Parameter.positive()}
 
 
 def local_level(level, noise):
-    return dict(transition=1, design=1, state_cov=level, obs_cov=noise)
+    return {"transition": 1, "design": 1, "state_cov": level, "obs_cov": noise}
 
 
 def arma(mean, ar, ma, var):
     start = fk.Initial.stationary()
-    return models.arma(ar, -ma) | dict(state_cov=var, obs_intercept=mean, initial=start)
+    return models.arma(ar, -ma) | {"state_cov": var, "obs_intercept": mean, "initial": start}
 
 
 def arma_params(p, q):
@@ -29,14 +29,14 @@ def arma_params(p, q):
 
 def independent(mean, cov):
     """Independent normal rows, with one idle state."""
-    return dict(
-        transition=0,
-        design=np.zeros((len(cov), 1)),
-        state_cov=0,
-        obs_cov=cov,
-        obs_intercept=mean,
-        initial=fk.Initial.known(0, 0),
-    )
+    return {
+        "transition": 0,
+        "design": np.zeros((len(cov), 1)),
+        "state_cov": 0,
+        "obs_cov": cov,
+        "obs_intercept": mean,
+        "initial": fk.Initial.known(0, 0),
+    }
 
 
 def simulate(build, n, seed, **values):

@@ -52,10 +52,16 @@ def test_an_estimate_lands_on_its_bound(level, bound):
 
 
 def test_a_unit_moving_average_root_and_a_singular_covariance_are_flagged():
-    assert fk.CustomModel(ZIGZAG, arma, arma_params(0, 1)).fit().at_bound == ("ma[0]",)
+    overdifferenced = np.diff(np.random.default_rng(1).normal(size=100))
+    assert fk.CustomModel(overdifferenced, arma, arma_params(0, 1)).fit().at_bound == ("ma[0]",)
 
     def levels(level, noise):
-        return dict(transition=np.eye(2), design=np.eye(2), state_cov=level, obs_cov=np.diag(noise))
+        return {
+            "transition": np.eye(2),
+            "design": np.eye(2),
+            "state_cov": level,
+            "obs_cov": np.diag(noise),
+        }
 
     walk = np.random.default_rng(1).normal(size=60).cumsum()
     params = {"level": Parameter.covariance(np.eye(2)), "noise": Parameter.positive([1, 1])}
@@ -186,7 +192,7 @@ def test_a_fit_that_has_not_converged_says_so(y, params, options, message):
 def test_the_engines_warning_is_given_once_and_not_per_trial():
     def build(level, noise):
         shocks = np.diag([level, 0])
-        return dict(transition=np.eye(2), design=[1, 0], state_cov=shocks, obs_cov=noise)
+        return {"transition": np.eye(2), "design": [1, 0], "state_cov": shocks, "obs_cov": noise}
 
     with pytest.warns(fk.FastKFWarning, match="never identifies") as seen:
         fk.CustomModel(NILE, build, VARIANCES).fit()

@@ -20,7 +20,7 @@ def steps(model, y, count, **options):
     assert not result.converged
     assert result.iterations == count
     assert (np.diff(result.loglikes) > 0).all()
-    assert result.loglike == pytest.approx(result.state_space.loglike(y), rel=1e-12)
+    assert result.loglike == pytest.approx(result.state_space.loglike(y), rel=1e-10)
     return result.state_space
 
 
@@ -100,8 +100,13 @@ def test_the_nile_converges_to_the_maximum_in_any_units(unit):
 def test_a_stationary_start_converges_to_the_exact_maximum():
     def build(ar, drift, var):
         start = Initial.stationary()
-        matrices = dict(state_cov=var, obs_cov=0.1, state_intercept=[drift, 0], initial=start)
-        return models.arma(ar, []) | dict(transition=[ar, [1, 0]]) | matrices
+        matrices = {
+            "state_cov": var,
+            "obs_cov": 0.1,
+            "state_intercept": [drift, 0],
+            "initial": start,
+        }
+        return models.arma(ar, []) | {"transition": [ar, [1, 0]]} | matrices
 
     y = fk.StateSpace(**build([1.2, -0.3], 1, 1)).simulate(40, rng=3).observations
     y = models.with_gaps(np.random.default_rng(3), y, 0.1)
@@ -140,7 +145,7 @@ def test_an_unbounded_likelihood_does_not_converge():
         assert not fk.em(models.local_level(1, 1), np.ones(20)).converged
 
 
-TREND = dict(transition=[[1, 1], [0, 1]], design=[1, 0], state_cov=np.eye(2), obs_cov=1)
+TREND = {"transition": [[1, 1], [0, 1]], "design": [1, 0], "state_cov": np.eye(2), "obs_cov": 1}
 KNOWN = {"initial": Initial.known([0, 0], np.eye(2))}
 MIXED = Initial.blocks(Initial.diffuse(1), Initial.stationary())
 

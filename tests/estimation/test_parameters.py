@@ -30,18 +30,18 @@ def everything(load, ar, var, sd, cov, share, low, high, held):
     """A diffuse, a known and a stationary block; every matrix depends on the parameters."""
     transition = np.diag([1, share, 0, 0, 0, 0])
     transition[2:4, 2:4], transition[4:, 4:] = [ar, [1, 0]], var
-    return dict(
-        transition=transition,
-        design=np.column_stack([[1, 0.5], [held, share], load, np.tanh(load.T)]),
-        selection=np.column_stack([np.eye(6)[:, [0, 2, 4]], [0, 1, 0, 0, low, 1]]),
-        state_cov=np.diag([*sd**2, 1, np.exp(low)]),
-        obs_cov=cov,
-        state_intercept=[low, 0, high * share, 0, 0, 0.1],
-        obs_intercept=np.outer(X, [high, low**2]),
-        initial=Initial.blocks(
+    return {
+        "transition": transition,
+        "design": np.column_stack([[1, 0.5], [held, share], load, np.tanh(load.T)]),
+        "selection": np.column_stack([np.eye(6)[:, [0, 2, 4]], [0, 1, 0, 0, low, 1]]),
+        "state_cov": np.diag([*sd**2, 1, np.exp(low)]),
+        "obs_cov": cov,
+        "state_intercept": [low, 0, high * share, 0, 0, 0.1],
+        "obs_intercept": np.outer(X, [high, low**2]),
+        "initial": Initial.blocks(
             Initial.diffuse(1), Initial.known(high, sd[0]), Initial.stationary()
         ),
-    )
+    }
 
 
 def unpack(entries):
@@ -78,10 +78,14 @@ def test_scores_sum_to_the_exact_gradient(model):
 
 def test_the_hessian_is_the_derivative_of_the_gradient(model):
     likelihood = model._likelihood
-    x, steps = likelihood.layout.coordinates(likelihood.layout.starts), np.full(18, 0.1)
+    x, steps = likelihood.layout.coordinates(likelihood.layout.starts), np.full(18, 0.01)
     weights = np.random.default_rng(2).normal(size=18)
-    row = weights @ likelihood.hessian(x, steps) / 0.1**2
-    assert_gradient(lambda v: weights @ likelihood.gradient(v, steps, precise=True)[1], x, row)
+    row = weights @ likelihood.hessian(x, steps) / 0.01**2
+
+    def slope(v):
+        return weights @ likelihood.gradient(v, steps, precise=True)[1]
+
+    assert_gradient(slope, x, row, tolerance=1e-6)  # both sides are second differences
 
 
 def test_a_function_may_return_a_model_or_reuse_its_arrays():
