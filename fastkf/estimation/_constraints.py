@@ -79,7 +79,10 @@ class HalfLine(Constraint):
         return np.sqrt(distance)
 
     def value(self, x: Array) -> Array:
-        return (self.bound + self.sign * x * x).reshape(self.shape)
+        square = (x * x).reshape(self.shape)
+        if self.sign < 0:
+            return self.bound - square
+        return self.bound + square if self.bound else square
 
     def nearest_edge(self, x: Array) -> Array:
         return np.zeros(len(x))

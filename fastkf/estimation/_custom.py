@@ -154,7 +154,8 @@ class CustomModel:
             peak = mark_plateaus(likelihood, peak)
             inference = infer(layout, peak, at_edge, likelihood.scores(peak.x, peak.scales.steps))
         model = likelihood.state_space(layout.values(peak.x))
-        model.loglike(likelihood.trials.sample.values)  # for the warnings that trials keep back
+        # This also gives the warnings that trials keep back.
+        peak = peak._replace(loglike=model.loglike(likelihood.trials.sample.values))
         fit = CustomResults(
             layout, model, likelihood.trials, peak, peaks, inference, cov=cov, title=self._title
         )

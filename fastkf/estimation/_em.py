@@ -10,7 +10,7 @@ of the states' second moments, which on a chain of integrators cancel.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -105,6 +105,11 @@ def em(
     with np.errstate(all="ignore"):
         model, loglikes, failure = _iterate(plan, trials, model, max_iter, tol)
     model.loglike(y)  # for the warnings that trials keep back
+    if not failure and plan.needs_states and _has_unseen_states(model, trials.sample.values):
+        failure = (
+            "y says nothing about some combination of the states, so this may be a saddle point. "
+            "EM cannot leave a start with zero or identical loadings: give each state its own"
+        )
     notes = list(plan.notes)
     if failure:
         notes.insert(0, f"EM has not converged: {failure}.")
@@ -127,7 +132,7 @@ def _iterate(
             promised = sum(np.vdot(getattr(gradient, k), v) for k, v in changes.items())
             if not abs(promised) < 1e-9 + 1e-12 * abs(gradient.loglike):
                 return model, loglikes, "no step raises the likelihood, which may have no maximum"
-        if step is None or _remaining([*loglikes[-2:], step[1].loglike]) < tol:
+        if step is None or _remaining([*loglikes[-3:], step[1].loglike]) < tol:
             model, gradient = step or (model, gradient)
             loglikes += [gradient.loglike] * (step is not None)
             floor = gradient.loglike + max(_PROBE_GAIN / 2, tol)
@@ -142,15 +147,23 @@ def _iterate(
     return model, loglikes, f"at max_iter={max_iter} the log-likelihood still rose by {rise:.2g}"
 
 
+def _has_unseen_states(model: StateSpace, y: Array) -> bool:
+    """Whether the part of the smoothed states that comes from y lacks a dimension."""
+    given, blank = (Run(model._system, own).smooth()["smoothed_mean"] for own in (y, 0 * y))
+    sizes = np.linalg.norm(given - blank, axis=0)
+    return not sizes.all() or np.linalg.matrix_rank((given - blank) / sizes, 1e-10) < len(sizes)
+
+
 def _remaining(last: list[float]) -> float:
-    """The latest gain and all later ones, if they shrink geometrically (Aitken)."""
-    if len(last) < 3:
-        return np.inf
-    earlier, latest = last[1] - last[0], last[2] - last[1]
-    return latest * earlier / (earlier - latest) if latest < earlier else np.inf
+    """The last two gains and all later ones, if they shrink geometrically (Aitken)."""
+    gains = np.diff(last)
+    rate = (gains[1:] / gains[:-1]).max() if len(gains) == 3 else 1
+    return float(gains[-2] / (1 - rate)) if rate < 1 else np.inf
 
 
-def _larger_variances(plan: Plan, model: StateSpace, gradient: Gradient) -> Any:
+def _larger_variances(
+    plan: Plan, model: StateSpace, gradient: Gradient
+) -> Iterator[dict[str, Array]]:
     """EM barely moves a variance that is far too small, which then looks like convergence."""
     for name in plan.estimated:
         if name.endswith("_cov") and name not in plan.singular:
@@ -160,7 +173,7 @@ def _larger_variances(plan: Plan, model: StateSpace, gradient: Gradient) -> Any:
 
 
 def _first_above(
-    floor: float, trials: Trials, model: StateSpace, candidates: Any
+    floor: float, trials: Trials, model: StateSpace, candidates: Iterator[dict[str, Array]]
 ) -> tuple[StateSpace, Gradient] | None:
     for changes in candidates:
         try:
@@ -201,18 +214,21 @@ def _maximisation(
 ) -> dict[str, Array]:
     """The M-step, as the change of each estimated matrix."""
     states = None
-    if not {"transition", "design"}.isdisjoint(plan.estimated):
+    if plan.needs_states:
         arrays = Run(model._system, trials.sample.values).smooth()
         states = arrays["smoothed_mean"], arrays["smoothed_cov"]
     changes: dict[str, Array] = {}
-    for equation, cov, loading in [
-        (_Equation("transition", "state_intercept", "state_cov", plan.moves), model.state_cov, 1),
-        (_Equation("design", "obs_intercept", "obs_cov", plan.seen), model.obs_cov, 0),
-        (_Equation("", "initial_mean", "initial_cov", np.ones((1, 1))), model._start.cov, 0),
-    ]:
+    shocks = _Equation("transition", "state_intercept", "state_cov", plan.moves)
+    errors = _Equation("design", "obs_intercept", "obs_cov", plan.seen)
+    start = _Equation("", "initial_mean", "initial_cov", np.ones((1, 1)))
+    for equation, cov in (
+        (shocks, model.state_cov),
+        (errors, model.obs_cov),
+        (start, model._start.cov),
+    ):
         explained = None
         if equation.slope in plan.estimated or equation.intercept in plan.estimated:
-            selection = model.selection if loading else np.eye(len(cov))
+            selection = model.selection if equation is shocks else np.eye(len(cov))
             moved, explained = _regression(equation, plan, gradient, states, selection, cov)
             changes |= moved
         if equation.cov in plan.estimated:

@@ -28,6 +28,10 @@ class Plan(NamedTuple):
     moves: Array  # (n, 1): 1 where the step to the next state counts
     notes: tuple[str, ...]
 
+    @property
+    def needs_states(self) -> bool:
+        return "transition" in self.estimated or "design" in self.estimated
+
 
 def make_plan(model: StateSpace, trials: Trials, estimate: Any, diagonal: Any) -> Plan:
     estimated, diagonals = _read_names(estimate, diagonal)

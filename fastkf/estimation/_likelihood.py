@@ -51,7 +51,7 @@ class Likelihood:
             error.add_note(f"This was at the starting values: {_describe(values)}")
             raise
         self._names = [name for name in AXES if arguments.get(name) is not None]
-        self._keys = set(arguments)
+        self._keys = _given(arguments)
         self._form = _form(model)
         self._size = 0
         self._size = len(self._flatten(arguments))
@@ -189,7 +189,7 @@ class Likelihood:
         )
 
     def _assemble(self, arguments: Mapping[str, Any]) -> StateSpace:
-        if arguments.keys() == self._keys:
+        if _given(arguments) == self._keys:
             model = StateSpace(**arguments)
             if _form(model) == self._form:
                 return model
@@ -233,6 +233,10 @@ class Likelihood:
 
 def _steps(x: Array, scales: Array, share: float) -> Array:
     return np.maximum(share * scales, _SHORTEST_STEP * abs(x))
+
+
+def _given(arguments: Mapping[str, Any]) -> set[str]:
+    return {key for key, value in arguments.items() if value is not None}
 
 
 def _form(model: StateSpace) -> list[Any]:

@@ -158,6 +158,7 @@ def _gather(
         for future in futures:  # in order, so that the error is the one a serial run would raise
             while not future.done():
                 wait([future], _POLL_SECONDS)
+                stop_if_cancelled()
                 bar.show(len(results))
             results += future.result()
             bar.show(len(results))

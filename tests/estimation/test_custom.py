@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import fastkf as fk
 from fastkf import Parameter
+from fastkf.estimation._diagnostics import ljung_box
 from tests.estimation.custom_models import (
     VARIANCES,
     arma,
@@ -160,8 +161,6 @@ def test_likelihood_ratio_and_wald_tests_of_a_mean():
 
 
 def test_ljung_box_keeps_its_size_with_gaps():
-    from fastkf.estimation._diagnostics import ljung_box
-
     samples = models.noise(np.random.default_rng(5), 300, 600, share=0.5).T
     assert 0.025 < np.mean([ljung_box(own, 5).p_value < 0.05 for own in samples]) < 0.075
 

@@ -136,8 +136,32 @@ def test_covariances_stay_semidefinite_on_a_chain_of_integrators(shocks):
     new = steps(chain, y, 25)
     assert (new.state_cov == new.state_cov.T).all()
     assert np.linalg.eigvalsh(new.state_cov)[0] > -1e-15 * new.state_cov.max()
-    assert np.linalg.matrix_rank(new.state_cov, rtol=1e-12) == np.linalg.matrix_rank(shocks)
+    assert np.linalg.matrix_rank(
+        new.state_cov, 1e-12 * new.state_cov.max()
+    ) == np.linalg.matrix_rank(shocks)
     assert 3 < new.obs_cov.item() < 5
+
+
+@pytest.mark.parametrize("loading", [0, 1])
+def test_a_saddle_point_is_not_mistaken_for_convergence(loading):
+    rng = np.random.default_rng(5)
+    y = rng.normal(size=(50, 2)) @ rng.normal(size=(2, 3))
+    twins = fk.StateSpace(
+        transition=np.eye(2) / 2,
+        design=np.full((3, 2), loading),
+        state_cov=np.eye(2),
+        obs_cov=np.eye(3),
+        initial=Initial.stationary(),
+    )
+    with pytest.warns(fk.FastKFWarning, match="saddle point"):
+        assert not fk.em(twins, y, estimate="design", tol=1e-3).converged
+
+
+def test_many_lags_behind_one_series_are_not_mistaken_for_a_saddle_point():
+    start = fk.StateSpace(**models.arma(np.zeros(8), []) | {"transition": np.eye(8, k=-1)})
+    start = start.replace(obs_cov=1e-3, initial=Initial.known(np.zeros(8), np.eye(8)))
+    y = np.random.default_rng(6).normal(size=200)
+    assert fk.em(start, y, estimate="transition").converged
 
 
 def test_an_unbounded_likelihood_does_not_converge():
