@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastkf._errors import InputError
+from fastkf._errors import BadValueError, InputError
 from fastkf._kernels import kalman
 from fastkf._memory import require_memory
 
@@ -95,7 +95,7 @@ def finite_copy(value: Any, name: str) -> Array:
     if not np.isfinite(array).all():
         position = [int(i) for i in np.argwhere(~np.isfinite(array))[0]]
         period = f" (period {position[0]})" if array.ndim == 3 else ""
-        raise InputError(
+        raise BadValueError(
             f"{name}{position or ''} is {array[tuple(position)]}{period}, but it must be finite. "
             "Only y may have missing entries; for an unknown start, use Initial.diffuse()."
         )
@@ -136,7 +136,8 @@ def check_covariance(stack: Array, name: str, original: Any, slack: float = 0.0)
             + ". Building it as L @ L.T makes sure that it is."
         )
     where = f" in period {period}" if len(stack) > 1 else ""
-    raise InputError(f"{name} is not a covariance{where}: {problem}")
+    error = InputError if kind == "asymmetric" else BadValueError
+    raise error(f"{name} is not a covariance{where}: {problem}")
 
 
 def _drop_negative_eigenvalues(stack: Array) -> None:

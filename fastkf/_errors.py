@@ -11,6 +11,10 @@ class InputError(FastKFError, ValueError):
     """An argument has the wrong type, shape or value."""
 
 
+class BadValueError(InputError):
+    """A matrix is well formed, but its numbers are not allowed. A search rejects such a point."""
+
+
 class NumericalError(FastKFError, LinAlgError):
     """The input is well formed, but the mathematics has no answer for it."""
 

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from fastkf._arguments import as_list, calendar_year, one_of, real_number, whole_number
 from fastkf._errors import InputError
 from fastkf._memory import require_memory
-from fastkf.estimation._arguments import as_list, calendar_year, one_of, real_number, whole_number
 from fastkf.plot._charts import draw_line
 
 if TYPE_CHECKING:

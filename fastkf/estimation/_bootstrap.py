@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from fastkf._arguments import confidence_level
 from fastkf._errors import FastKFWarning, InputError, NumericalError
-from fastkf.estimation._arguments import confidence_level
 from fastkf.estimation._report import Grid, Summarised, Summary, number, report
 from fastkf.plot._charts import draw_histogram
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from fastkf._arguments import as_list, whole_number
 from fastkf._errors import InputError
-from fastkf.estimation._arguments import as_list, whole_number
 from fastkf.estimation._report import Grid, Summarised, Summary, number, report
 from fastkf.estimation._results import Results, in_family
 from fastkf.plot._charts import draw_intervals

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from fastkf._arguments import generator, one_of, whole_number
 from fastkf._arrays import Array
 from fastkf._errors import FastKFWarning, InputError, NumericalError
-from fastkf.estimation._arguments import generator, one_of, whole_number
 from fastkf.estimation._custom_results import CustomResults, label_scores
 from fastkf.estimation._inference import (
     COVARIANCES,

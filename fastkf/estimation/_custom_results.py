@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastkf._arguments import one_of, whole_number
 from fastkf._arrays import Array
 from fastkf._errors import InputError, NumericalError
 from fastkf.estimation import _diagnostics
-from fastkf.estimation._arguments import one_of, whole_number
 from fastkf.estimation._hypothesis import HypothesisTest, chi_square_test
 from fastkf.estimation._inference import COVARIANCES, Inference, Mask
 from fastkf.estimation._parameter import Layout

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastkf._arguments import real_number, whole_number
 from fastkf._arrays import Array, read_only
 from fastkf._errors import FastKFWarning, InputError
 from fastkf._kernels.kalman import Run, covariance_roots
-from fastkf.estimation._arguments import real_number, whole_number
 from fastkf.estimation._em_plan import Plan, make_plan
 from fastkf.estimation._repeat import stop_if_cancelled
 from fastkf.estimation._trial import Trials, is_bad_point

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastkf._arguments import as_list
 from fastkf._arrays import Array
 from fastkf._errors import InputError
-from fastkf.estimation._arguments import as_list
 from fastkf.estimation._trial import Trials
 from fastkf.statespace import StateSpace
 

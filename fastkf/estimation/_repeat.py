@@ -10,8 +10,8 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from fastkf._arguments import flag, generator, whole_number
 from fastkf._errors import InputError
-from fastkf.estimation._arguments import flag, generator, whole_number
 
 T = TypeVar("T")
 Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]

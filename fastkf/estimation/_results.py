@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from fastkf._arguments import as_list, confidence_level, real_number, whole_number
 from fastkf._errors import FastKFWarning, InputError
-from fastkf.estimation._arguments import as_list, confidence_level, real_number, whole_number
 from fastkf.estimation._hypothesis import HypothesisTest, quadratic_test
 from fastkf.estimation._report import Grid, Summarised, Summary, number, report
 from fastkf.plot._charts import draw_intervals

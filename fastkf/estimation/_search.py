@@ -152,7 +152,7 @@ def _quasi_newton(
         # An infinity would end the line search. A parabola sends it back to a quarter of its step.
         return value - max(best, value) + abs(np.vdot(best_slope, z - best_z)), 3 * best_slope
 
-    options = {"maxiter": budget, "maxcor": min(10 + 2 * len(x), 50), "gtol": 1e-5, "ftol": 1e-14}
+    options = {"maxiter": budget, "maxcor": min(10 + 2 * len(x), 50), "gtol": 1e-6, "ftol": 1e-14}
     outcome = minimize(cost, best_z, jac=True, method="L-BFGS-B", options=options)  # type: ignore[call-overload]
     return (x + basis @ best_z, best, outcome.nit) if best > value else (x, value, outcome.nit)
 

@@ -3,23 +3,17 @@
 from numpy.linalg import LinAlgError
 
 from fastkf._arrays import Array
-from fastkf._errors import InputError, NumericalError
+from fastkf._errors import BadValueError, InputError, NumericalError
 from fastkf._kernels.kalman import Run, Status
 from fastkf.statespace import StateSpace
-from fastkf.statespace._gradient import Gradient, build_gradient
-from fastkf.statespace._model import _compile
+from fastkf.statespace._gradient import Gradient
 from fastkf.statespace._report import report
 from fastkf.statespace._sample import Sample
-
-# The complaints of StateSpace that a number can cause. Any other means a mistake in the model.
-_BAD_VALUES = ("must be finite", "cannot be negative", "not positive semidefinite")
 
 
 def is_bad_point(error: Exception) -> bool:
     """Whether other values of the parameters could avoid this error."""
-    if isinstance(error, InputError):
-        return any(phrase in str(error) for phrase in _BAD_VALUES)
-    return isinstance(error, LinAlgError | OverflowError | FloatingPointError)
+    return isinstance(error, BadValueError | LinAlgError | OverflowError | FloatingPointError)
 
 
 class Trials:
@@ -53,15 +47,7 @@ class Trials:
         return terms
 
     def gradient(self, model: StateSpace) -> Gradient:
-        run = Run(model._system, self.sample.values)
-        arrays = run.gradient()
-        if run.constrained:
-            run = Run(_compile(model._matrices, model._start, seed_all=True), self.sample.values)
-            arrays = run.gradient()
-        self._check(run)
-        if run.constrained:
-            raise NumericalError("The gradient is lost, since y fixes part of the start exactly.")
-        return build_gradient(model._matrices, model._start, run.loglike, arrays)
+        return model._gradient(self.sample, self._check)
 
     def _check(self, run: Run) -> None:
         if run.status != Status.FINE:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from fastkf._arguments import LARGEST_YEAR
 from fastkf._errors import InputError, TooLargeError
 from fastkf._kernels.ids import number_strings, number_utf8
-from fastkf.estimation._arguments import LARGEST_YEAR
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]

@@ -103,7 +103,7 @@ def _axes(ax: Any, height: float = 4.2) -> Axes:
         from matplotlib.axes import Axes
     except ImportError as error:
         raise BuildError(
-            "Plots need matplotlib. Install it with: pip install 'fastkf[plot]'"
+            "Plots need matplotlib. Install it with: pip install matplotlib"
         ) from error
     if ax is None:
         from matplotlib import pyplot

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fastkf._arguments import confidence_level
 from fastkf._arrays import Array
 from fastkf._errors import InputError
 
@@ -14,9 +15,7 @@ if TYPE_CHECKING:
 
 def normal_quantile(level: float) -> float:
     """The half-width, in standard deviations, of a central interval."""
-    if not (isinstance(level, float | np.floating) and 0 < level < 1):
-        raise InputError(f"level must lie strictly between 0 and 1, as 0.95 does, not {level!r}.")
-    return -NormalDist().inv_cdf((1 - float(level)) / 2)
+    return -NormalDist().inv_cdf((1 - confidence_level(level)) / 2)
 
 
 def deviations(cov: Array, diffuse: Array) -> Array:

@@ -1,7 +1,7 @@
 """The state-space model."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence, Sized
+from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from fastkf.statespace._initial import Initial, Start, resolve_start
 from fastkf.statespace._matrices import AXES, Matrices, build_matrices, extend_matrices
 from fastkf.statespace._report import report
 from fastkf.statespace._results import FilterResult, SmoothResult
-from fastkf.statespace._sample import check_periods, read_sample
+from fastkf.statespace._sample import Sample, check_periods, read_sample
 from fastkf.statespace._simulation import Seed, Simulation
 
 
@@ -228,13 +228,15 @@ class StateSpace:
     def gradient(self, y: ArrayLike) -> Gradient:
         """The log-likelihood and its exact gradient, from one pass forward and one back."""
         sample = read_sample(y, self._matrices)
+        return self._gradient(sample, lambda run: report(run, sample, depth=5))
+
+    def _gradient(self, sample: Sample, check: Callable[[Run], None]) -> Gradient:
         run = Run(self._system, sample.values)
         arrays = run.gradient()
         if run.constrained:
             run = Run(_compile(self._matrices, self._start, seed_all=True), sample.values)
             arrays = run.gradient()
-        if not run.untroubled:
-            report(run, sample)
+        check(run)
         if run.constrained:
             raise NumericalError(
                 "The gradient is lost in round-off, since y fixes part of the start exactly. Give "

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fastkf import _arguments
 from fastkf._arrays import Array, as_count, read_only
 from fastkf._errors import InputError, NumericalError
 from fastkf._kernels import kalman
@@ -79,12 +80,7 @@ def _prepare(matrices: Matrices, n: int, draws: Any, rng: Seed) -> tuple[int, np
     count = 1 if draws is None else as_count(draws, "draws")
     width = matrices.design.shape[1] + sum(matrices.selection.shape[1:])
     require_memory(7 * count * (n + 1) * width, "This simulation", "Use fewer draws or periods.")
-    try:
-        return count, np.random.default_rng(rng)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"rng must be a non-negative integer, a numpy Generator or None, not {rng!r}."
-        ) from None
+    return count, _arguments.generator(rng)
 
 
 def _package(model: "StateSpace", sample: Sample, draws: Any, *arrays: Array) -> Simulation:

@@ -50,11 +50,11 @@ def test_the_nile_matches_statsmodels(nile, tsa):
     at = nile.params.to_numpy()[::-1]
     theirs = peer.smooth(at, cov_type="approx")
     assert_allclose([nile.loglike, nile.aic, nile.bic], [theirs.llf, theirs.aic, theirs.bic])
-    assert_allclose(nile.cov.to_numpy()[::-1, ::-1], theirs.cov_params(), rtol=1e-4)
+    assert_allclose(nile.cov.to_numpy()[::-1, ::-1], theirs.cov_params(), rtol=1e-5)
     assert_allclose(nile.scores.to_numpy()[:, ::-1], peer.score_obs(at), rtol=1e-6, atol=1e-12)
     for ours, kind in [("opg", "opg"), ("sandwich", "robust_approx")]:
         expected = peer.smooth(at, cov_type=kind).cov_params()
-        assert_allclose(nile.covariance(ours).to_numpy()[::-1, ::-1], expected, rtol=1e-4)
+        assert_allclose(nile.covariance(ours).to_numpy()[::-1, ::-1], expected, rtol=1e-5)
     table = nile.diagnostics(lags=9).loc["flow", ["statistic", "p_value"]]
     assert_allclose(table.iloc[0], theirs.test_serial_correlation("ljungbox", lags=9)[0, :, -1])
     assert_allclose(table.iloc[1], theirs.test_normality("jarquebera")[0, :2])

@@ -14,13 +14,13 @@ START = ["initial_mean", "initial_cov"]
 NILE = fk.datasets.nile()
 
 
-def steps(model, y, count, **options):
+def steps(model, y, count, rel=1e-12, **options):
     with pytest.warns(fk.FastKFWarning, match=f"not converged: at max_iter={count}"):
         result = fk.em(model, y, max_iter=count, **options)
     assert not result.converged
     assert result.iterations == count
     assert (np.diff(result.loglikes) > 0).all()
-    assert result.loglike == pytest.approx(result.state_space.loglike(y), rel=1e-10)
+    assert result.loglike == pytest.approx(result.state_space.loglike(y), rel=rel)
     return result.state_space
 
 

@@ -85,7 +85,7 @@ def test_the_hessian_is_the_derivative_of_the_gradient(model):
     def slope(v):
         return weights @ likelihood.gradient(v, steps, precise=True)[1]
 
-    assert_gradient(slope, x, row, tolerance=1e-6)  # both sides are second differences
+    assert_gradient(slope, x, row)
 
 
 def test_a_function_may_return_a_model_or_reuse_its_arrays():

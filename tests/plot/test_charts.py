@@ -68,7 +68,7 @@ def test_bad_axes_and_a_missing_extra(monkeypatch):
     with pytest.raises(fk.InputError, match="ax must be"):
         fk.decay.none().plot(ax=Figure())
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
-    with pytest.raises(fk.BuildError, match=r"pip install 'fastkf\[plot\]'"):
+    with pytest.raises(fk.BuildError, match="pip install matplotlib"):
         fk.decay.none().plot()
 
 

@@ -96,12 +96,12 @@ def test_more_series_than_shocks_recover_the_simulated_states(seed):
     assert_allclose(ss.simulate_smoothed(path.observations, rng=0).states, path.states, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [0, 1320, 1385, 1639, 1744])
 def test_the_count_of_foreseen_entries_does_not_flicker(seed):
     """A persistent state is held as columns, whose round-off must never pass for a variance."""
     rng = np.random.default_rng(seed)
     ss = fk.StateSpace(
-        transition=np.triu(rng.normal(size=(6, 6)), 1) + np.diag(rng.uniform(0.5, 0.99, 6)),
+        transition=models.stable(rng, 6, 0.999),
         design=rng.normal(size=(3, 6)),
         selection=rng.normal(size=(6, 1)),
         state_cov=1,

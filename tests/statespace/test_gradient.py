@@ -245,7 +245,8 @@ def test_no_data_have_no_gradient(n):
 def test_failures_are_those_of_the_likelihood():
     with pytest.raises(fk.InputError, match="infinite in period 1"):
         models.local_level().gradient([1, np.inf])
-    with pytest.warns(fk.FastKFWarning, match="never identifies"):
+    with pytest.warns(fk.FastKFWarning, match="never identifies") as caught:
         models.local_level().gradient([np.nan])
+    assert caught[0].filename == __file__
     with pytest.raises(fk.TooLargeError, match="gradient"):
         models.local_level().gradient(np.broadcast_to(0.0, 10**12))

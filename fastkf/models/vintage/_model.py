@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastkf._arguments import as_list, flag, real_number, whole_number
 from fastkf._errors import FastKFError, FastKFWarning, InputError
 from fastkf.decay import Schedule
-from fastkf.estimation._arguments import as_list, flag, real_number, whole_number
 from fastkf.estimation._repeat import Map, threads
 from fastkf.models._table import Table
 from fastkf.models.vintage._design import Design

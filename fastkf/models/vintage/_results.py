@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import numpy as np
 import pandas as pd
 
+from fastkf._arguments import one_of, whole_number
 from fastkf._errors import FastKFError, FastKFWarning, InputError, NumericalError
 from fastkf.estimation import Bootstrap, HypothesisTest, Results
-from fastkf.estimation._arguments import one_of, whole_number
 from fastkf.estimation._repeat import Seed, repeat
 from fastkf.estimation._report import Grid
 from fastkf.models._table import Floats, Mask

@@ -5,9 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any, Literal, TypeVar
 
-from fastkf._errors import InputError
-from fastkf.decay import Schedule
-from fastkf.estimation._arguments import (
+from fastkf._arguments import (
     as_list,
     calendar_year,
     flag,
@@ -15,6 +13,8 @@ from fastkf.estimation._arguments import (
     real_number,
     whole_number,
 )
+from fastkf._errors import InputError
+from fastkf.decay import Schedule
 from fastkf.models._table import Table
 
 T = TypeVar("T")

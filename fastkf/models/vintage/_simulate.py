@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastkf._arguments import generator, one_of, real_number, whole_number
 from fastkf._errors import InputError
 from fastkf._memory import require_memory
 from fastkf.decay import Schedule, geometric
-from fastkf.estimation._arguments import generator, one_of, real_number, whole_number
 from fastkf.estimation._repeat import Seed
 from fastkf.models._table import Floats, Indices
 from fastkf.models.vintage._settings import LONGEST_SPAN, check_schedule

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastkf._arguments import flag, real_number, whole_number
 from fastkf._errors import FastKFWarning, InputError, NumericalError
 from fastkf._kernels.panel import gather
 from fastkf._kernels.vintage import BLOCK_ROWS, LEVEL, LOG_DERIVATIVES, SLOPE, Histories
 from fastkf._memory import require_memory
 from fastkf.decay import Schedule
-from fastkf.estimation._arguments import flag, real_number, whole_number
 from fastkf.estimation._repeat import Map, threads
 from fastkf.models._table import Floats, Indices, Table
 from fastkf.models.vintage._panel import Cells, History, Panel, Piece
