@@ -133,7 +133,7 @@ def test_covariances_stay_semidefinite_on_a_chain_of_integrators(shocks):
     truth = chain.replace(state_cov=np.diag([0, 0, 0, 0.01]), obs_cov=4)
     y = truth.simulate(1000, rng=4).observations
     assert abs(y).max() > 1e7
-    new = steps(chain, y, 25)
+    new = steps(chain, y, 25, rel=1e-10)  # each innovation is known to 1e-16 of such a y
     assert (new.state_cov == new.state_cov.T).all()
     assert np.linalg.eigvalsh(new.state_cov)[0] > -1e-15 * new.state_cov.max()
     assert np.linalg.matrix_rank(
