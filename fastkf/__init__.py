@@ -17,16 +17,17 @@ from fastkf._version import __version__
 from fastkf.statespace import Initial, OnlineFilter, StateSpace
 
 if TYPE_CHECKING:
-    from fastkf import decay
+    from fastkf import batch, decay
     from fastkf.estimation import CustomModel, Parameter, Results, compare, em, repeat
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
 
-# These need pandas or scipy, so they load when first used.
+# These need pandas, scipy or kernels of their own, so they load when first used.
 _LAZY = {
     "CustomModel": "fastkf.estimation",
     "Parameter": "fastkf.estimation",
     "Results": "fastkf.estimation",
     "VintageModel": "fastkf.models.vintage",
+    "batch": "fastkf.batch",
     "compare": "fastkf.estimation",
     "decay": "fastkf.decay",
     "em": "fastkf.estimation",
@@ -50,6 +51,7 @@ __all__ = [
     "TooLargeError",
     "VintageModel",
     "__version__",
+    "batch",
     "compare",
     "datasets",
     "decay",

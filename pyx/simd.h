@@ -51,6 +51,17 @@ FK_INLINE vec zero_below(vec x, vec floor) { return fabs(x) < floor ? 0.0 : x; }
 FK_INLINE void transpose(vec *rows) {}
 FK_INLINE void prefetch(const double *p) {}
 
+typedef long long lane_mask;
+FK_INLINE lane_mask below(vec x, vec y) { return -(lane_mask)(x < y); }
+FK_INLINE lane_mask equal(vec x, vec y) { return -(lane_mask)(x == y); }
+FK_INLINE vec choose(lane_mask where, vec x, vec y) { return where ? x : y; }
+FK_INLINE int in_lane(lane_mask where, ptrdiff_t lane) { return where != 0; }
+FK_INLINE double lane_of(vec x, ptrdiff_t lane) { return x; }
+FK_INLINE vec collect(const double **p, ptrdiff_t i) { return p[0][i]; }
+FK_INLINE vec square_root(vec x) { return sqrt(x); }
+FK_INLINE vec mantissa(vec x) { int power; return 2 * frexp(x, &power); }
+FK_INLINE vec binary_exponent(vec x) { return logb(x); }
+
 #else
 
 typedef double vec __attribute__((vector_size(8 * LANES)));
@@ -127,7 +138,38 @@ FK_INLINE void transpose(vec *rows) {
 
 FK_INLINE void prefetch(const double *p) { __builtin_prefetch(p); }
 
+typedef fk_bits lane_mask;
+FK_INLINE lane_mask below(vec x, vec y) { return (lane_mask)(x < y); }
+FK_INLINE lane_mask equal(vec x, vec y) { return (lane_mask)(x == y); }
+FK_INLINE vec choose(lane_mask where, vec x, vec y) {
+    return (vec)((where & (fk_bits)x) | (~where & (fk_bits)y));
+}
+FK_INLINE int in_lane(lane_mask where, ptrdiff_t lane) { return where[lane] != 0; }
+FK_INLINE double lane_of(vec x, ptrdiff_t lane) { return x[lane]; }
+
+#define COLLECTED(lane, i) p[lane][i]
+FK_INLINE vec collect(const double **p, ptrdiff_t i) { return (vec){EACH_LANE(COLLECTED, i)}; }
+
+FK_INLINE vec square_root(vec x) {
+    for (int lane = 0; lane < LANES; lane++) x[lane] = sqrt(x[lane]);
+    return x;
+}
+
+FK_INLINE vec mantissa(vec x) {
+    return (vec)(((fk_bits)x & 0xFFFFFFFFFFFFFLL) | (fk_bits)splat(1.0));
+}
+
+/* The exponent's bits become the last digits of 2^52: before AVX-512 nothing converts them. */
+FK_INLINE vec binary_exponent(vec x) {
+    typedef unsigned long long bits __attribute__((vector_size(8 * LANES)));
+    return (vec)((bits)x >> 52 | (bits)splat(0x1p52)) - splat(0x1p52 + 1023);
+}
+
 #endif
+
+FK_INLINE int in_any_lane(lane_mask where) {
+    return total(choose(where, splat(1), splat(0))) != 0;
+}
 
 /* A variance that decays to zero would linger among the subnormal numbers, which x86 handles
    a hundred times more slowly. Kernels flush them and restore the caller's mode on return. */

@@ -18,6 +18,18 @@ cdef extern from "simd.h" nogil:
     void transpose(vec* rows)  # LANES of them, in place
     void prefetch(const double* p)
 
+    ctypedef long long lane_mask  # true or false in each lane; combine with & | ~
+    lane_mask below(vec x, vec y)  # x < y, so false for NaN
+    lane_mask equal(vec x, vec y)
+    vec choose(lane_mask where, vec x, vec y)  # x where true, else y
+    bint in_lane(lane_mask where, Py_ssize_t lane)
+    bint in_any_lane(lane_mask where)
+    double lane_of(vec x, Py_ssize_t lane)
+    vec collect(const double** p, Py_ssize_t i)  # p[0][i], p[1][i], ...
+    vec square_root(vec x)
+    vec mantissa(vec x)  # in [1, 2), for a positive normal x
+    vec binary_exponent(vec x)  # x = mantissa 2^exponent
+
     unsigned flush_subnormals()
     void restore_subnormals(unsigned mode)
     bint cpu_has_avx2()

@@ -1,0 +1,75 @@
+# The diffuse part of the state, for Koopman's (1997) exact initial filter.
+#
+# It is held as columns of a square root. An entry that loads on them rotates them until only one
+# has a loading, and uses that one up, so the rank falls by exactly one.
+
+from simd cimport below, choose, in_any_lane, lane_mask, magnitude, splat, square_root, vec
+
+
+cdef void start_diffuse(Group* g) noexcept nogil:
+    cdef Diffuse* d = &g.diffuse
+    cdef idx m = g.m, j
+    d.left = d.periods = splat(0)
+    d.retained = splat(1)
+    for j in range(m * m):
+        d.columns[j] = splat(0)
+    for j in range(m):
+        d.columns[j * (m + 1)] = starts_diffuse(g, j)
+        d.left = d.left + d.columns[j * (m + 1)]
+    d.active = in_any_lane(positive(d.left))
+
+
+cdef inline vec size_of_terms(const vec* x, const vec* y, idx m) noexcept nogil:
+    cdef vec result = splat(0)
+    cdef idx j
+    for j in range(m):
+        result = result + magnitude(x[j] * y[j])
+    return result
+
+
+cdef void observe_diffuse(Group* g, const vec* z, lane_mask seen) noexcept nogil:
+    """Find an entry's F_inf and gain, and remove the direction that it identifies."""
+    cdef Diffuse* d = &g.diffuse
+    cdef idx m = g.m, j, k
+    cdef vec length = splat(0), all_terms = splat(0), terms, loading, longer, cosine, sine, x, y
+    cdef vec* column
+    cdef lane_mask loads
+    for j in range(m):
+        d.gain[j] = splat(0)
+    for k in range(m):
+        column = d.columns + k * m
+        terms = only(seen, size_of_terms(z, column, m))
+        loading = snapped(g, only(seen, dot(z, column, m)), terms)
+        loads = nonzero(loading)
+        if not in_any_lane(loads):
+            continue
+        all_terms = all_terms + only(loads, terms)
+        g.doubt |= loads & ~(below(splat(1e-140), magnitude(loading))
+                             & below(terms, splat(1e140)))  # its square must be a normal number
+        longer = choose(loads, square_root(length * length + loading * loading), length)
+        cosine, sine = choose(loads, length / longer, splat(1)), only(loads, loading / longer)
+        length = longer
+        for j in range(m):
+            x, y = cosine * column[j], sine * d.gain[j]
+            d.gain[j] = cosine * d.gain[j] + sine * column[j]
+            column[j] = snapped(g, x - y, magnitude(x) + magnitude(y))
+    loads = positive(length)
+    for j in range(m):
+        d.gain[j] = only(loads, d.gain[j] / length)
+    d.variance = length * length
+    d.left = d.left - only(loads, splat(1))
+    d.retained = choose(loads, d.retained * (length / all_terms), d.retained)
+    g.doubt |= below(d.retained * splat(MOST_LOSS), splat(1))
+
+
+cdef void advance_diffuse(Group* g, lane_mask began_diffuse) noexcept nogil:
+    cdef Diffuse* d = &g.diffuse
+    cdef idx m = g.m, j, k
+    cdef vec[STATES] column
+    d.periods = d.periods + only(began_diffuse, splat(1))
+    d.active = in_any_lane(positive(d.left) & g.live & ~g.doubt)
+    for k in range(m if d.active else 0):
+        copy(column, d.columns + k * m, m)
+        for j in range(m):
+            d.columns[k * m + j] = snapped(g, dot(g.transition + j * m, column, m),
+                                           size_of_terms(g.transition + j * m, column, m))
