@@ -26,6 +26,10 @@ WIDTH = LANES
 MOST_STATES = STATES
 MOST_SERIES = SERIES
 
+cdef tuple PREDICTED = ("predicted_mean", "predicted_cov", "predicted_obs", "innovation_cov")
+cdef tuple FILTERED = ("filtered_mean", "filtered_cov")
+cdef tuple SMOOTHED = ("smoothed_mean", "smoothed_cov", "smoothed_obs", "smoothed_obs_cov")
+
 
 def tape_size(idx m, idx n):
     """The doubles that each thread needs to smooth series of up to n periods."""
@@ -120,27 +124,27 @@ cdef class Lanes:
 
     cdef int read_outputs(self, dict outputs) except -1:
         cdef Plan* plan = &self.plan
-        cdef idx m = self.m, p = self.p
         plan.loglike = floats(outputs["loglike"], self.count)
         plan.nobs = indices(outputs["nobs"], self.count)
         plan.diffuse_periods = indices(outputs["diffuse_periods"], self.count)
         self.done = marks(outputs["done"], self.count)
-        plan.recording = (
-            self.bind(&plan.predicted.mean, outputs.get("predicted_mean"), m)
-            | self.bind(&plan.predicted.cov, outputs.get("predicted_cov"), m * m)
-            | self.bind(&plan.predicted.obs_mean, outputs.get("predicted_obs"), p)
-            | self.bind(&plan.predicted.obs_cov, outputs.get("innovation_cov"), p * p)
-            | self.bind(&plan.filtered.mean, outputs.get("filtered_mean"), m)
-            | self.bind(&plan.filtered.cov, outputs.get("filtered_cov"), m * m)
-            | self.bind(&plan.terms, outputs.get("loglike_obs"), 1))
-        plan.smoothing = (
-            self.bind(&plan.smoothed.mean, outputs.get("smoothed_mean"), m)
-            | self.bind(&plan.smoothed.cov, outputs.get("smoothed_cov"), m * m)
-            | self.bind(&plan.smoothed.obs_mean, outputs.get("smoothed_obs"), p)
-            | self.bind(&plan.smoothed.obs_cov, outputs.get("smoothed_obs_cov"), p * p))
+        plan.smoothing = self.bind_estimates(&plan.smoothed, outputs, SMOOTHED)
+        plan.recording = (self.bind_estimates(&plan.predicted, outputs, PREDICTED)
+                          | self.bind_estimates(&plan.filtered, outputs, FILTERED)
+                          | self.bind(&plan.terms, outputs.get("loglike_obs"), 1))
         if plan.steps and (plan.smoothing or plan.terms.data != NULL):
             raise ValueError("a forecast has only predicted outputs")
         return 0
+
+    cdef int bind_estimates(self, Estimates* out, dict outputs, tuple names) except -1:
+        cdef Output* parts[4]
+        parts[:] = [&out.mean, &out.cov, &out.obs_mean, &out.obs_cov]
+        cdef idx[4] widths = [self.m, self.m * self.m, self.p, self.p * self.p]
+        cdef bint wanted = False
+        cdef idx j
+        for j in range(len(names)):
+            wanted |= self.bind(parts[j], outputs.get(names[j]), widths[j])
+        return wanted
 
     cdef int bind(self, Output* out, object array, idx width) except -1:
         if array is None:

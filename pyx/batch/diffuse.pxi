@@ -31,7 +31,8 @@ cdef void observe_diffuse(Group* g, const vec* z, lane_mask seen) noexcept nogil
     """Find an entry's F_inf and gain, and remove the direction that it identifies."""
     cdef Diffuse* d = &g.diffuse
     cdef idx m = g.m, j, k
-    cdef vec length = splat(0), all_terms = splat(0), terms, loading, longer, cosine, sine, x, y
+    cdef vec length = splat(0), all_terms = splat(0), least_share = splat(1)
+    cdef vec terms, loading, longer, cosine, sine, share, x, y
     cdef vec* column
     cdef lane_mask loads
     for j in range(m):
@@ -48,17 +49,19 @@ cdef void observe_diffuse(Group* g, const vec* z, lane_mask seen) noexcept nogil
                              & below(terms, splat(1e140)))  # its square must be a normal number
         longer = choose(loads, square_root(length * length + loading * loading), length)
         cosine, sine = choose(loads, length / longer, splat(1)), only(loads, loading / longer)
-        length = longer
+        length, share = longer, splat(0)
         for j in range(m):
             x, y = cosine * column[j], sine * d.gain[j]
             d.gain[j] = cosine * d.gain[j] + sine * column[j]
             column[j] = snapped(g, x - y, magnitude(x) + magnitude(y))
+            share = larger(share, magnitude(column[j]) / (magnitude(x) + magnitude(y)))
+        least_share = choose(positive(share) & below(share, least_share), share, least_share)
     loads = positive(length)
     for j in range(m):
         d.gain[j] = only(loads, d.gain[j] / length)
     d.variance = length * length
     d.left = d.left - only(loads, splat(1))
-    d.retained = choose(loads, d.retained * (length / all_terms), d.retained)
+    d.retained = choose(loads, d.retained * least_share * (length / all_terms), d.retained)
     g.doubt |= below(d.retained * splat(MOST_LOSS), splat(1))
 
 

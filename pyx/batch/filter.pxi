@@ -9,20 +9,9 @@
 
 from libc.math cimport M_PI, log
 
-from simd cimport (
-    LANES, below, binary_exponent, choose, equal, lane_mask, lane_of, load, mantissa, splat, vec,
-)
+from simd cimport below, binary_exponent, choose, equal, lane_mask, mantissa, splat, vec
 
 cdef double LOG_TWO_PI = log(2 * M_PI)
-
-
-cdef void itemise(Group* g, idx row, lane_mask seen, vec variance, vec square) noexcept nogil:
-    """Add an entry to its period's term of the log-likelihood."""
-    cdef double[LANES] logs
-    cdef idx lane
-    for lane in range(LANES):
-        logs[lane] = LOG_TWO_PI + log(lane_of(variance, lane))
-    g.terms[row] = g.terms[row] - only(seen, splat(0.5) * (load(logs) + square))
 
 
 cdef inline void update(Group* g, Sums* sums, vec* mean, vec* cov, vec value, idx row, idx i,
@@ -60,27 +49,9 @@ cdef inline void update(Group* g, Sums* sums, vec* mean, vec* cov, vec value, id
     sums.squares = sums.squares + square
     sums.exponent = sums.exponent + binary_exponent(sums.product * factor)
     sums.product = mantissa(sums.product * factor)
-    if g.itemising:
-        itemise(g, row, seen, factor, square)
-
-
-cdef inline void put(Stage* stage, idx row, const vec* mean, const vec* cov, idx m) noexcept nogil:
-    copy(stage.mean + row * m, mean, m)
-    copy(stage.cov + row * m * m, cov, m * m)
-
-
-cdef inline void take(vec* mean, vec* cov, const Moments* x, idx m) noexcept nogil:
-    """Reading one triangle shows the compiler that it need keep only one."""
-    cdef idx j, k
-    for j in range(m):
-        mean[j] = x.mean[j]
-        for k in range(j + 1):
-            cov[j * m + k] = cov[k * m + j] = x.cov[j * m + k]
-
-
-cdef inline void keep(Moments* x, const vec* mean, const vec* cov, idx m) noexcept nogil:
-    copy(x.mean, mean, m)
-    copy(x.cov, cov, m * m)
+    if g.recording:
+        g.factors[row * g.p + i] = factor
+        g.misfits[row * g.p + i] = only(seen, square + splat(LOG_TWO_PI))
 
 
 cdef inline void filter_periods(Group* g, idx first, idx stop, idx m) noexcept nogil:
@@ -89,7 +60,7 @@ cdef inline void filter_periods(Group* g, idx first, idx stop, idx m) noexcept n
     cdef Sums sums = g.sums
     cdef lane_mask began_diffuse
     cdef idx t, i, j
-    take(mean, cov, &g.state, m)
+    copy_moments(mean, cov, g.state.mean, g.state.cov, m)
     for t in range(first, stop):
         if g.varying:
             load_period(g, t, False)
@@ -97,7 +68,6 @@ cdef inline void filter_periods(Group* g, idx first, idx stop, idx m) noexcept n
             decorrelate(g, t)
         if g.recording:
             put(&g.before, t - first, mean, cov, m)
-            g.terms[t - first] = splat(0)
         began_diffuse = positive(g.diffuse.left)
         for i in range(g.p):
             update(g, &sums, mean, cov, g.values[i] if g.correlated else read_value(g, t, i),
@@ -111,7 +81,7 @@ cdef inline void filter_periods(Group* g, idx first, idx stop, idx m) noexcept n
             mean[i] = mean[i] + g.state_intercept[i]
             for j in range(i + 1):
                 cov[i * m + j] = cov[j * m + i] = cov[i * m + j] + g.noise[i * m + j]
-    keep(&g.state, mean, cov, m)
+    copy_moments(g.state.mean, g.state.cov, mean, cov, m)
     g.sums = sums
 
 

@@ -21,7 +21,7 @@ cdef enum:
 
 cdef double MOST_LOSS = 1e5  # the factor by which a step may magnify round-off
 cdef double CANCELLED = 1e-14  # a sum this far below its terms is zero
-cdef double CLEAR = 1e-6  # and one above this share of them is not
+cdef double CLEAR = 1e-4  # and one above this share of them is not
 
 
 cdef struct Source:
@@ -55,7 +55,7 @@ cdef struct Diffuse:
     vec columns[SQUARE]  # one per row; the diffuse covariance is the sum of their squares
     vec left  # directions not yet identified
     vec periods  # that began with some left
-    vec retained  # the product of each loading's share of its terms
+    vec retained  # the product of the shares that cancellation has left of loadings and columns
     vec gain[STATES]  # of the latest entry
     vec variance  # and its F_inf; zero if it saw nothing diffuse
 
@@ -80,7 +80,7 @@ cdef struct Group:
     idx period_stride, series_stride
 
     bint varies[MATRICES]
-    bint varying, correlated, smoothing, recording, itemising
+    bint varying, correlated, smoothing, recording
     lane_mask exact  # a lone series without error, whose shocks always give it a variance
     vec transition[SQUARE]
     vec design[SERIES * STATES]
@@ -100,12 +100,18 @@ cdef struct Group:
     Sums sums
     Diffuse diffuse
     Stage before, after  # the update
-    vec terms[BLOCK]
+    vec factors[BLOCK * SERIES]  # an entry adds -(log(factor) + misfit) / 2 to the likelihood
+    vec misfits[BLOCK * SERIES]
     vec scratch[BLOCK * SERIES * SERIES]
 
 
 cdef inline vec only(lane_mask where, vec x) noexcept nogil:
     return choose(where, x, splat(0))
+
+
+cdef inline vec larger(vec x, vec y) noexcept nogil:
+    """x, if y is NaN."""
+    return choose(below(x, y), y, x)
 
 
 cdef inline lane_mask positive(vec x) noexcept nogil:
@@ -124,6 +130,20 @@ cdef inline void copy(vec* target, const vec* source, idx count) noexcept nogil:
     cdef idx j
     for j in range(count):
         target[j] = source[j]
+
+
+cdef inline void copy_moments(vec* mean, vec* cov, const vec* from_mean, const vec* from_cov,
+                              idx m) noexcept nogil:
+    """Reading one triangle lets the compiler keep only that, and in registers."""
+    cdef idx j, k
+    for j in range(m):
+        mean[j] = from_mean[j]
+        for k in range(j + 1):
+            cov[j * m + k] = cov[k * m + j] = from_cov[j * m + k]
+
+
+cdef inline void put(Stage* stage, idx row, const vec* mean, const vec* cov, idx m) noexcept nogil:
+    copy_moments(stage.mean + row * m, stage.cov + row * m * m, mean, cov, m)
 
 
 cdef inline vec dot(const vec* x, const vec* y, idx count, idx step=1) noexcept nogil:
@@ -261,6 +281,24 @@ cdef vec starts_diffuse(const Group* g, idx state) noexcept nogil:
     for lane in range(LANES):
         flags[lane] = g.sources[lane].diffuse[state]
     return load(flags)
+
+
+cdef void doubt_singular_start(Group* g) noexcept nogil:
+    """Round-off gives a variance to a direction that should have none, and unless shocks cover
+    it, an explosive or non-invertible model makes that grow."""
+    cdef idx m = g.m, j
+    cdef Shocks start, noise
+    cdef lane_mask fixed = nowhere(), doubt
+    split_shocks(g, &start, g.state.cov)
+    for j in range(m):
+        g.doubt |= positive(g.state.cov[j * (m + 1)]) & ~positive(start.variance[j])
+        fixed |= ~positive(start.variance[j] + starts_diffuse(g, j))
+    if m > 1 and in_any_lane(fixed):
+        doubt = g.doubt
+        split_shocks(g, &noise, g.noise)
+        for j in range(m):
+            g.doubt |= ~positive(noise.variance[j])
+        g.doubt = doubt | g.doubt & fixed
 
 
 cdef inline vec read_value(Group* g, idx t, idx i) noexcept nogil:

@@ -1,8 +1,10 @@
 # From a block of periods with a series per lane to arrays with a series per row.
 
+from libc.math cimport log
+
 from simd cimport (
-    LANES, below, in_any_lane, in_lane, lane_of, magnitude, splat, square_root, store, transpose,
-    vec, zero_below,
+    LANES, below, in_any_lane, in_lane, lane_of, load, magnitude, splat, square_root, store,
+    transpose, vec, zero_below,
 )
 
 
@@ -34,6 +36,20 @@ cdef void emit(const Group* g, const Output* out, const vec* block, idx first,
         for lane in range(LANES):
             if targets[lane] != NULL:
                 store(targets[lane] + j * LANES, tile[lane])
+
+
+cdef void emit_terms(Group* g, const Output* out, idx first, idx stop) noexcept nogil:
+    """Each period's log-likelihood."""
+    cdef const double* factors = <const double*>g.factors
+    cdef double[LANES] logs
+    cdef idx row, i, lane
+    for row in range(stop - first if out.data != NULL else 0):
+        g.scratch[row] = splat(0)
+        for i in range(row * g.p, (row + 1) * g.p):
+            for lane in range(LANES):
+                logs[lane] = log(factors[i * LANES + lane])
+            g.scratch[row] = g.scratch[row] - splat(0.5) * (load(logs) + g.misfits[i])
+    emit(g, out, g.scratch, first, stop)
 
 
 cdef void snap_fixed_states(Group* g, idx rows) noexcept nogil:

@@ -110,11 +110,11 @@ cdef int run_filter(Worker* w) except -1 nogil:
     cdef const Plan* plan = w.plan
     cdef idx first = 0, stop
     g.smoothing, g.recording = False, plan.recording and not plan.steps
-    g.itemising = plan.terms.data != NULL
     load_models(g)
     if plan.smoothing:
         g.doubt |= g.exact  # its information would be infinite
     load_start(g)
+    doubt_singular_start(g)
     start_diffuse(g)
     g.sums.count = g.sums.exponent = g.sums.squares = splat(0)
     g.sums.product = splat(1)
@@ -126,7 +126,7 @@ cdef int run_filter(Worker* w) except -1 nogil:
             snap_fixed_states(g, stop - first)
             emit_estimates(g, &plan.predicted, &g.before, first, stop, True)
             emit_estimates(g, &plan.filtered, &g.after, first, stop, False)
-            emit(g, &plan.terms, g.terms, first, stop)
+            emit_terms(g, &plan.terms, first, stop)
         if in_any_lane(equal(splat(stop), w.lengths)):
             finish_series(w, stop)
         if should_stop(w):
@@ -171,7 +171,7 @@ cdef int run_smoother(Worker* w) except -1 nogil:
             if first < g.lengths[lane] < stop:
                 first = g.lengths[lane]
         enter_period(w, first)
-        smoother_block(g, b, first, stop, True)
+        inform_block(g, b, first, stop)
         if should_stop(w):
             return 0
         stop = first
@@ -179,7 +179,7 @@ cdef int run_smoother(Worker* w) except -1 nogil:
     while stop < n:
         first = stop
         stop = enter_block(w, first)
-        smoother_block(g, b, first, stop, False)
+        smooth_block(g, b, first, stop)
         doubt_overflow(g)
         emit_estimates(g, &w.plan.smoothed, &g.after, first, stop, False)
         if should_stop(w):

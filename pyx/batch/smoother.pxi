@@ -109,7 +109,7 @@ cdef inline void inform_periods(Group* g, Smoother* b, idx first, idx stop, idx 
     cdef const vec* z
     cdef lane_mask seen
     cdef idx t, i, j, k
-    take(score, information, &g.state, m)
+    copy_moments(score, information, g.state.mean, g.state.cov, m)
     for t in range(stop - 1, first - 1, -1):
         if g.varying:
             load_period(g, t, False)
@@ -123,15 +123,14 @@ cdef inline void inform_periods(Group* g, Smoother* b, idx first, idx stop, idx 
             value, z = g.values[i] if g.correlated else read_value(g, t, i), g.z + i * m
             seen = equal(value, value) & g.live
             value, precision = only(seen, value), only(seen, splat(1) / g.h[i])
-            weighted = value * (value * precision)
-            b.peak = choose(below(b.peak, weighted), weighted, b.peak)
+            b.peak = larger(b.peak, value * (value * precision))
             for j in range(m):
                 weighted = z[j] * precision
                 score[j] = score[j] + weighted * value
                 for k in range(j + 1):
                     information[j * m + k] = information[k * m + j] = (
                         information[j * m + k] + weighted * z[k])
-    keep(&g.state, score, information, m)
+    copy_moments(g.state.mean, g.state.cov, score, information, m)
 
 
 cdef void turn_round(Group* g, Smoother* b) noexcept nogil:
@@ -150,7 +149,7 @@ cdef inline void smooth_periods(Group* g, Smoother* b, idx first, idx stop, idx 
     cdef vec[STATES] mean
     cdef vec[SQUARE] cov
     cdef idx t, j
-    take(mean, cov, &g.state, m)
+    copy_moments(mean, cov, g.state.mean, g.state.cov, m)
     for t in range(first, stop):
         if g.varying:
             load_period(g, t, False)
@@ -159,25 +158,30 @@ cdef inline void smooth_periods(Group* g, Smoother* b, idx first, idx stop, idx 
         for j in range(m):
             mean[j] = mean[j] + g.state_intercept[j]
         add_shocks(g, b, &g.shocks, mean, cov, b.tape + (t + 1) * tape_width(m), m)
-    keep(&g.state, mean, cov, m)
+    copy_moments(g.state.mean, g.state.cov, mean, cov, m)
 
 
-cdef inline void pass_periods(Group* g, Smoother* b, idx first, idx stop, bint back,
-                              idx m) noexcept nogil:
-    if back:
-        inform_periods(g, b, first, stop, m)
-    else:
-        smooth_periods(g, b, first, stop, m)
-
-
-cdef void smoother_block(Group* g, Smoother* b, idx first, idx stop, bint back) noexcept nogil:
+cdef void inform_block(Group* g, Smoother* b, idx first, idx stop) noexcept nogil:
     if g.m == 1:
-        pass_periods(g, b, first, stop, back, 1)
+        inform_periods(g, b, first, stop, 1)
     elif g.m == 2:
-        pass_periods(g, b, first, stop, back, 2)
+        inform_periods(g, b, first, stop, 2)
     elif g.m == 3:
-        pass_periods(g, b, first, stop, back, 3)
+        inform_periods(g, b, first, stop, 3)
     elif g.m == 4:
-        pass_periods(g, b, first, stop, back, 4)
+        inform_periods(g, b, first, stop, 4)
     else:
-        pass_periods(g, b, first, stop, back, g.m)
+        inform_periods(g, b, first, stop, g.m)
+
+
+cdef void smooth_block(Group* g, Smoother* b, idx first, idx stop) noexcept nogil:
+    if g.m == 1:
+        smooth_periods(g, b, first, stop, 1)
+    elif g.m == 2:
+        smooth_periods(g, b, first, stop, 2)
+    elif g.m == 3:
+        smooth_periods(g, b, first, stop, 3)
+    elif g.m == 4:
+        smooth_periods(g, b, first, stop, 4)
+    else:
+        smooth_periods(g, b, first, stop, g.m)
