@@ -40,7 +40,7 @@ class Batch(NamedTuple):
 
 def read_batch(models: Any, y: Any) -> Batch:
     listed = _read_models(models)
-    if isinstance(y, np.ndarray) and y.dtype == object and y.ndim == 1:
+    if (isinstance(y, np.ndarray) or is_pandas(y)) and y.ndim == 1 and y.dtype == object:
         y = list(y)
     batch = _read_list(listed, y) if isinstance(y, list | tuple) else _read_array(listed, y)
     count = len(batch.lengths)

@@ -1,6 +1,5 @@
 """What a batch's filter, smoother and forecast return."""
 
-import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,7 +10,7 @@ import numpy as np
 from fastkf._arrays import Array, read_only
 from fastkf._errors import FastKFError, InputError
 from fastkf._memory import require_memory
-from fastkf.batch._compute import compute
+from fastkf.batch._compute import Computed, compute, warn_of
 from fastkf.batch._inputs import FEWER_SERIES, Batch, Counts
 from fastkf.statespace import FilterResult, SmoothResult, StateSpace
 
@@ -95,7 +94,7 @@ class BatchFilterResult:
         count = len(self.lengths)
         if not (isinstance(i, int | np.integer) and -count <= i < count):
             raise InputError(f"There is no series {i!r}: give a position among the {count}.")
-        position = operator.index(i) % count
+        position = int(i) % count
         values, periods, columns = self._batch.sample(position)
         if periods is None:
             return self._batch.model(position), values
@@ -106,7 +105,9 @@ class BatchFilterResult:
     def _array(self, *names: str) -> Array:
         """The first of these arrays, which are computed together."""
         if names[0] not in self._arrays:
-            arrays = compute(self._batch, names, self._workers).arrays
+            arrays, failures, *_ = compute(self._batch, names, self._workers)
+            new = {i: error for i, error in failures.items() if i not in self.failures}
+            warn_of(Computed(arrays, new, [], []))
             self._arrays.update({name: read_only(arrays[name]) for name in names})
         return self._arrays[names[0]]
 

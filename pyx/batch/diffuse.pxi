@@ -3,7 +3,9 @@
 # It is held as columns of a square root. An entry that loads on them rotates them until only one
 # has a loading, and uses that one up, so the rank falls by exactly one.
 
-from simd cimport below, choose, in_any_lane, lane_mask, magnitude, splat, square_root, vec
+from simd cimport (
+    below, choose, in_any_lane, lane_mask, magnitude, splat, square_root, vec, zero_below,
+)
 
 
 cdef void start_diffuse(Group* g) noexcept nogil:
@@ -17,6 +19,13 @@ cdef void start_diffuse(Group* g) noexcept nogil:
         d.columns[j * (m + 1)] = starts_diffuse(g, j)
         d.left = d.left + d.columns[j * (m + 1)]
     d.active = in_any_lane(positive(d.left))
+
+
+cdef inline vec snapped(Group* g, vec x, vec terms) noexcept nogil:
+    """A sum that must be told from zero. If it is neither zero nor clearly not, doubt it."""
+    x = zero_below(x, splat(CANCELLED) * terms)
+    g.doubt |= nonzero(x) & ~below(splat(CLEAR) * terms, magnitude(x))
+    return x
 
 
 cdef inline vec size_of_terms(const vec* x, const vec* y, idx m) noexcept nogil:

@@ -95,4 +95,4 @@ cdef void filter_block(Group* g, idx first, idx stop) noexcept nogil:
     elif g.m == 4:
         filter_periods(g, first, stop, 4)
     else:
-        filter_periods(g, first, stop, g.m)
+        filter_periods(g, first, stop, STATES)

@@ -11,8 +11,8 @@ from simd cimport (
 ctypedef Py_ssize_t idx
 
 cdef enum:
-    STATES = 6  # the most for which lanes beat the engine
-    SQUARE = 36
+    STATES = 5  # each size is compiled separately; beyond these, lanes gain little on the engine
+    SQUARE = 25
     SERIES = 16  # the most columns of y
     BLOCK = 32  # periods between writes of the output
 
@@ -22,6 +22,7 @@ cdef enum:
 cdef double MOST_LOSS = 1e5  # the factor by which a step may magnify round-off
 cdef double CANCELLED = 1e-14  # a sum this far below its terms is zero
 cdef double CLEAR = 1e-4  # and one above this share of them is not
+cdef double DEPENDENT = 1e-12  # a shock with less of its variance left is made of the others
 
 
 cdef struct Source:
@@ -164,28 +165,25 @@ cdef inline vec weighted_trace(const vec* z, const vec* cov, idx m) noexcept nog
     return result
 
 
-cdef inline vec snapped(Group* g, vec x, vec terms) noexcept nogil:
-    """A sum that must be told from zero. If it is neither zero nor clearly not, doubt it."""
-    x = zero_below(x, splat(CANCELLED) * terms)
-    g.doubt |= nonzero(x) & ~below(splat(CLEAR) * terms, magnitude(x))
-    return x
-
-
 cdef void split_shocks(Group* g, Shocks* shocks, const vec* cov) noexcept nogil:
     """LDL', for a covariance that may be singular."""
     cdef idx m = g.m, i, j, k
     cdef vec[SQUARE] rest
-    cdef vec pivot, share
+    cdef vec pivot, share, link
+    cdef lane_mask real
     copy(rest, cov, m * m)
     for k in range(m):
-        pivot = shocks.variance[k] = rest[k * (m + 1)]
+        pivot = shocks.variance[k] = zero_below(rest[k * (m + 1)],
+                                                splat(DEPENDENT) * cov[k * (m + 1)])
+        real = positive(pivot)
         g.doubt |= below(pivot, splat(0))
         for i in range(k + 1, m):
-            g.doubt |= nonzero(rest[k * m + i]) & ~positive(pivot)
-            share = shocks.directions[k * m + i] = only(positive(pivot), rest[k * m + i] / pivot)
+            link = rest[k * m + i]
+            g.doubt |= ~real & below(splat(DEPENDENT * DEPENDENT),
+                                     link / cov[k * (m + 1)] * (link / cov[i * (m + 1)]))
+            share = shocks.directions[k * m + i] = only(real, link / pivot)
             for j in range(i, m):
-                rest[i * m + j] = snapped(g, rest[i * m + j] - share * rest[k * m + j],
-                                          magnitude(rest[i * m + j]) + magnitude(cov[i * m + j]))
+                rest[i * m + j] = rest[i * m + j] - share * rest[k * m + j]
 
 
 cdef void load_matrix(Group* g, idx which, vec* target, idx size, idx t) noexcept nogil:
@@ -232,6 +230,7 @@ cdef void load_period(Group* g, idx t, bint everything) noexcept nogil:
         load_matrix(g, OBS_COV, g.obs_cov, p * p, t)
         for i in range(p):
             g.h[i] = g.obs_cov[i * (p + 1)]
+            g.doubt |= below(splat(1e290), g.h[i])  # F times a mantissa must be finite
             g.floor[i] = g.h[i] if everything else choose(g.exact, g.floor[i], g.h[i])
             for j in range(i):
                 correlated |= nonzero(g.obs_cov[i * p + j])
@@ -291,13 +290,13 @@ cdef void doubt_singular_start(Group* g) noexcept nogil:
     cdef lane_mask fixed = nowhere(), doubt
     split_shocks(g, &start, g.state.cov)
     for j in range(m):
-        g.doubt |= positive(g.state.cov[j * (m + 1)]) & ~positive(start.variance[j])
+        g.doubt |= below(start.variance[j], splat(CLEAR) * g.state.cov[j * (m + 1)])
         fixed |= ~positive(start.variance[j] + starts_diffuse(g, j))
     if m > 1 and in_any_lane(fixed):
         doubt = g.doubt
         split_shocks(g, &noise, g.noise)
         for j in range(m):
-            g.doubt |= ~positive(noise.variance[j])
+            g.doubt |= ~below(splat(CLEAR) * g.noise[j * (m + 1)], noise.variance[j])
         g.doubt = doubt | g.doubt & fixed
 
 

@@ -171,7 +171,7 @@ cdef void inform_block(Group* g, Smoother* b, idx first, idx stop) noexcept nogi
     elif g.m == 4:
         inform_periods(g, b, first, stop, 4)
     else:
-        inform_periods(g, b, first, stop, g.m)
+        inform_periods(g, b, first, stop, STATES)
 
 
 cdef void smooth_block(Group* g, Smoother* b, idx first, idx stop) noexcept nogil:
@@ -184,4 +184,4 @@ cdef void smooth_block(Group* g, Smoother* b, idx first, idx stop) noexcept nogi
     elif g.m == 4:
         smooth_periods(g, b, first, stop, 4)
     else:
-        smooth_periods(g, b, first, stop, g.m)
+        smooth_periods(g, b, first, stop, STATES)
