@@ -34,11 +34,13 @@ def run_engine(model: StateSpace, sample: Sample, names: Collection[str], steps:
     if steps:
         arrays = _forecast_arrays(model, len(sample.values), run, arrays)
     elif not all(name in arrays for name in names):
-        common = model, sample, run.loglike, run.sums[0], (run.diffuse_periods, run.fragile_periods)
+        loglike, nobs, start = run.loglike, run.sums[0], (run.diffuse_periods, run.fragile_periods)
         result = (
-            SmoothResult(*common, **arrays, _identified=not unidentified)
+            SmoothResult(
+                model, sample, loglike, nobs, start, **arrays, _identified=not unidentified
+            )
             if smoothing
-            else FilterResult(*common, **arrays)
+            else FilterResult(model, sample, loglike, nobs, start, **arrays)
         )
         arrays = {name: getattr(result, name) for name in names}
     return Outcome(arrays, run, unidentified)

@@ -124,7 +124,7 @@ def extend_models(batch: Batch, future: Future | Sequence[Future] | None, steps:
     count = len(batch.lengths)
     if future is None and not any(model._matrices.varying for model in batch.models):
         return batch
-    futures = future if isinstance(future, list | tuple) else [future] * count
+    futures: Sequence[Any] = future if isinstance(future, list | tuple) else [future] * count
     if len(futures) != count:
         raise InputError(
             f"future has {len(futures)} entries for {count} series. Pass one dict for all, or a "

@@ -35,6 +35,9 @@ cdef inline void update(Group* g, Sums* sums, vec* mean, vec* cov, vec value, id
         gain[j] = shared[j] * precision
     if g.diffuse.active:
         spent = seen & ~ordinary
+        # A diffuse mean that has drifted far from the data leaves its round-off behind.
+        g.doubt |= spent & below(splat(MOST_LOSS * MOST_LOSS) * (value * value + g.floor[i]),
+                                 error * error)
         factor = choose(spent, g.diffuse.variance, factor)
         for j in range(m):
             gain[j] = choose(spent, g.diffuse.gain[j], gain[j])

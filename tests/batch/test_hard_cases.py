@@ -61,6 +61,12 @@ def test_only_the_series_with_a_long_gap_leaves_the_lanes(by_engine):
     assert by_engine == {4}
 
 
+def test_a_diffuse_mean_that_explodes_before_the_data_leaves_the_lanes(by_engine):
+    model = fk.StateSpace(transition=1.6, design=1, state_cov=0, obs_cov=1, state_intercept=1)
+    fk.batch.loglike(model, [X[:5], np.r_[np.full(50, np.nan), X[:5]]])
+    assert by_engine == {1}
+
+
 def test_smoothing_keeps_its_digits_when_a_variance_shrinks_by_many_orders(by_engine):
     model, data = trend(level=0, slope=1e-10), walks(np.random.default_rng(3), 1, 400)
     result, exact = fk.batch.smooth(model, data), textbook_smooth(model, data[0], *model._start)
