@@ -149,7 +149,7 @@ cdef class Lanes:
     cdef int bind(self, Output* out, object array, idx width) except -1:
         if array is None:
             return False
-        out.rows, out.width = self.plan.steps or self.rows, width
+        out.rows, out.width, out.padded = self.plan.steps or self.rows, width, not self.plan.steps
         if <double>self.count * out.rows * width > 1e18:
             raise ValueError("an output is too large")
         out.data = floats(array, self.count * out.rows * width)

@@ -50,10 +50,6 @@ def compute(batch: Batch, names: Sequence[str], workers: int, steps: int = 0) ->
         _run_series(batch, i, names, steps, computed)
 
     share(redo, np.flatnonzero(~done).tolist(), workers)
-    if names and not steps and batch.starts is not None:
-        for i in np.flatnonzero(batch.lengths < arrays[names[0]].shape[1]).tolist():
-            for name in names:
-                arrays[name][i, batch.lengths[i] :] = np.nan
     return computed._replace(failures=dict(sorted(computed.failures.items())))
 
 
@@ -125,7 +121,8 @@ def _run_series(batch: Batch, i: int, names: Sequence[str], steps: int, out: Com
     out.arrays["nobs"][i] = run.sums[0]
     out.arrays["diffuse_periods"][i] = run.diffuse_periods
     for name in names:
-        out.arrays[name][i, : len(arrays[name])] = arrays[name]
+        n = len(arrays[name])
+        out.arrays[name][i, :n], out.arrays[name][i, n:] = arrays[name], np.nan
     if unidentified:
         out.unidentified.append(i)
     if run.imprecise_period >= 0:

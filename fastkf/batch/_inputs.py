@@ -110,13 +110,16 @@ def _read_series(model: StateSpace, y: Any, i: int) -> Sample:
 
 
 def _read_list(models: tuple[StateSpace, ...], y: Sequence[Any]) -> Batch:
-    samples = [_read_series(models[0], series, i) for i, series in enumerate(y)]
-    lengths = np.array([len(sample.values) for sample in samples], np.intp)
-    p = models[0].n_series
+    p, labels = models[0].n_series, None
+    kinds = {(x.ndim, x.shape[1:], x.dtype) if type(x) is np.ndarray else None for x in y}
+    plain = (1, (), np.dtype(float)) if p == 1 else (2, (p,), np.dtype(float))
+    if kinds != {plain}:  # reading each costs as much as filtering hundreds of periods
+        samples = [_read_series(models[0], series, i) for i, series in enumerate(y)]
+        y, labels = [sample.table() for sample in samples], tuple(sample[1:] for sample in samples)
+    lengths = np.fromiter(map(len, y), np.intp, len(y))
     require_memory(lengths.sum(dtype=float) * p, "A copy of Y", FEWER_SERIES)
-    values = np.concatenate([np.empty((0, p)), *(sample.table() for sample in samples)])
-    labels = tuple(sample[1:] for sample in samples)
-    return Batch(models, values[None], lengths, np.cumsum(lengths) - lengths, labels)
+    values = np.concatenate(y) if y else np.empty(0)
+    return Batch(models, values.reshape(1, -1, p), lengths, np.cumsum(lengths) - lengths, labels)
 
 
 def extend_models(batch: Batch, future: Future | Sequence[Future] | None, steps: int) -> Batch:

@@ -1,6 +1,6 @@
 # From a block of periods with a series per lane to arrays with a series per row.
 
-from libc.math cimport log
+from libc.math cimport NAN, log
 
 from simd cimport (
     LANES, below, in_any_lane, in_lane, lane_of, load, magnitude, splat, square_root, store,
@@ -11,6 +11,7 @@ from simd cimport (
 cdef struct Output:
     double* data  # (series, rows, width); NULL if not wanted
     idx rows, width
+    bint padded  # with NaN after the end of each series
 
 
 cdef struct Estimates:
@@ -30,6 +31,9 @@ cdef void emit(const Group* g, const Output* out, const vec* block, idx first,
             targets[lane] = out.data + (g.series[lane] * out.rows + first) * out.width
             for j in range(whole, size):
                 targets[lane][j] = lane_of(block[j], lane)
+            if out.padded and stop == g.lengths[lane]:
+                for j in range(size, (out.rows - first) * out.width):
+                    targets[lane][j] = NAN
     for j in range(whole // LANES):
         copy(tile, block + j * LANES, LANES)
         transpose(tile)

@@ -44,6 +44,10 @@ def test_any_number_of_workers_gives_the_same_bits(workers, by_engine):
     for one, many in zip(outputs(each, data), outputs(each, data, workers), strict=True):
         assert one.tobytes() == many.tobytes()
     assert 0 < len(by_engine) < 35
+    means = fk.batch.smooth(each, data, workers=workers).smoothed_mean
+    assert np.isnan(means[:, ::-1, 0]).argmin(axis=1).tolist() == [
+        means.shape[1] - len(y) for y in data
+    ]
 
 
 def test_a_series_has_the_same_bits_alone_as_among_others():
