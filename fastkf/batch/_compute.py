@@ -89,7 +89,7 @@ def _run_lanes(batch: Batch, arrays: dict[str, Any], workers: int, steps: int) -
     for model in batch.models:
         x = model._matrices
         intercepts = x.state_intercept, x.obs_intercept
-        models.append((x.transition, x.design, x.noise, x.obs_cov, *intercepts, *model._start))
+        models.append((x.transition, x.design, x.noise, x.obs_cov, *intercepts, *model._start[:3]))
     lanes = kernel.Lanes(tuple(models), batch.values, batch.lengths, batch.starts, arrays, steps)
     share(lanes.run, _tasks(batch, workers, steps), workers, lanes.cancel)
 

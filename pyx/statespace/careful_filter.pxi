@@ -145,6 +145,13 @@ cdef double update_columns(Careful* k, Filter* f, Sums* sums, const Entry* entry
     return deviation
 
 
+cdef bint has_run_away(const Filter* f, const Entry* entry, double deviation) noexcept nogil:
+    """Whether the mean exploded while it was diffuse, so that bringing it back cancels it all."""
+    cdef double terms = dot_of_magnitudes(entry.z, f.state.mean, f.model.m)
+    return (0 < TOO_SHARP * deviation < terms
+            and terms > SHARP * fabs(datum(&f.reader, f.t, entry.series)))
+
+
 cdef void careful_update(Careful* k, Filter* f, Sums* sums, Entry* entries, idx i,
                          double* gain) noexcept nogil:
     cdef Entry* entry = entries + i
@@ -161,6 +168,8 @@ cdef void careful_update(Careful* k, Filter* f, Sums* sums, Entry* entries, idx 
     if f.status != FINE:
         return
     if k.split:
+        if k.columns.finite < k.columns.count and has_run_away(f, entry, deviation):
+            note_imprecision(f, f.t)
         load_columns(k, f, entry.z, i, gain, deviation)
         deviation = update_columns(k, f, sums, entry, &counts_error)
         k.constrained |= deviation != 0 and entry.precision == 0

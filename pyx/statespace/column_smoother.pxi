@@ -5,6 +5,8 @@
 # where P is the covariance of the filter that knows d. The root S is only ever multiplied, so a
 # variance that the data shrink by many orders keeps its digits.
 
+from libc.math cimport fabs, sqrt
+
 from simd cimport padded
 
 
@@ -100,6 +102,26 @@ cdef void step_cross(ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
                      False)
 
 
+cdef bint root_has_cancelled(ColumnSmoother* w, const Smoother* b, idx t) noexcept nogil:
+    """Whether a deviation is lost among the terms of S A', as it is beside a state's backcast
+    that grows by 1e16."""
+    cdef const Model* s = b.model
+    cdef idx m = s.m, ld = padded(m), count = w.count, i, j
+    cdef double* sizes = w.covariances
+    cdef double terms, variance
+    clear(sizes, count)
+    for i in range(count):
+        for j in range(count):
+            sizes[j] = max(sizes[j], fabs(w.root[i * padded(count) + j]))
+    for i in range(m):
+        terms, variance = 0, b.cov[t * m * m + i * (m + 1)] + s.negligible[i]
+        for j in range(count):
+            terms += sizes[j] * fabs(w.state_part[j * ld + i])
+        if terms > TOO_SHARP * sqrt(variance) and (s.negligible[i] > 0 or not s.exact):
+            return True
+    return False
+
+
 cdef void write_split_cov(ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
     """V = P - P N P - P W A' - A W' P + A S'S A', after the transition from period t."""
     cdef const Model* s = b.model
@@ -128,6 +150,8 @@ cdef void write_split_cov(ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
     write_covariance(b.cov + t * m * m, b.result, m, False)
     if b.lag_cov != NULL:
         write_lag_cov(b, t, w.lag_cross)
+    if t < w.forward.diffuse_periods and root_has_cancelled(w, b, t):
+        b.repair.failed_period = t
     if has_shrunk(b, t, SUSPECT, m) and repair(b, t) and t < w.start_rows:
         pack(b.result, b.cov + t * m * m, m, m)
         write_signal_cov(w.signal_cov + t * s.p * s.p, s, t, b.result, NULL, 0, 0, b.row)

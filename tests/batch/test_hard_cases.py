@@ -69,7 +69,7 @@ def test_a_diffuse_mean_that_explodes_before_the_data_leaves_the_lanes(by_engine
 
 def test_smoothing_keeps_its_digits_when_a_variance_shrinks_by_many_orders(by_engine):
     model, data = trend(level=0, slope=1e-10), walks(np.random.default_rng(3), 1, 400)
-    result, exact = fk.batch.smooth(model, data), textbook_smooth(model, data[0], *model._start)
+    result, exact = fk.batch.smooth(model, data), textbook_smooth(model, data[0], *model._start[:3])
     assert result.filtered_cov[0, 5, 1, 1] > 1e5 * result.smoothed_cov[0, 5, 1, 1]
     std = np.sqrt(np.einsum("tii->ti", exact.smoothed_cov))
     assert (abs(result.smoothed_mean[0] - exact.smoothed_mean) < 1e-10 * std).all()

@@ -144,7 +144,7 @@ def test_the_kernel_checks_its_arrays():
     totals = {"loglike": np.empty(2), "done": np.zeros(2, bool)}
     totals |= {name: np.zeros(2, np.intp) for name in ("nobs", "diffuse_periods")}
     fine = {
-        "models": ((*parts, *trend()._start),),
+        "models": ((*parts, *trend()._start[:3]),),
         "values": np.ones((2, 5, 1)),
         "lengths": np.array([5, 5], np.intp),
         "starts": None,

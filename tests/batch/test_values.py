@@ -27,7 +27,7 @@ IN_ORACLE = (*FILTERED, "smoothed_mean", "smoothed_cov")
 
 
 def assert_as_dense(result, i, model, y):
-    expected = condition(model, y, *model._start)
+    expected = condition(model, y, *model._start[:3])
     assert_matches(member(result, i, IN_ORACLE), pick(expected, ("loglike", *IN_ORACLE)))
 
 
@@ -165,7 +165,7 @@ def test_forecasts_continue_each_series_from_its_own_end(m, p, by_engine):
     result = fk.batch.forecast(each, data, 35, level=0.8)
     for i, (model, y) in enumerate(zip(each, data, strict=True)):
         assert_forecast_as_engine(result, i, model.forecast(y, 35, level=0.8))
-    dense = condition(each[0], np.vstack([data[0], np.full((35, p), np.nan)]), *each[0]._start)
+    dense = condition(each[0], np.vstack([data[0], np.full((35, p), np.nan)]), *each[0]._start[:3])
     assert_matches(
         SimpleNamespace(mean=result.mean[0], cov=result.cov[0]),
         SimpleNamespace(mean=dense.predicted_obs[-35:], cov=dense.innovation_cov[-35:]),

@@ -176,6 +176,31 @@ def test_a_smoother_that_holds_its_columns_longer_than_the_filter():
     check(ss.replace(initial=fk.Initial.known([0, 0], start)), y, 1e-9, cov=start)
 
 
+def test_a_mean_that_explodes_before_the_data_start_is_reported():
+    ss = fk.StateSpace(
+        transition=[[1, 1.2], [-1.2, 1]],
+        design=[1, 0.5],
+        state_cov=np.zeros((2, 2)),
+        obs_cov=1,
+        state_intercept=[1, 1],
+    )
+    with pytest.warns(fk.FastKFWarning, match="period 90.*few digits"):
+        ss.loglike(np.r_[np.full(90, np.nan), np.ones(10)])
+
+
+def test_a_backcast_that_swamps_the_other_states_is_reported():
+    ss = fk.StateSpace(
+        transition=[[1, 0], [1, 0.1]], design=np.eye(2), state_cov=np.eye(2), obs_cov=np.eye(2)
+    )
+    y = np.random.default_rng(0).normal(size=(30, 2))
+    y[:6] = np.nan
+    level = ss.smooth(y).smoothed_cov[:7, 0, 0]
+    assert_allclose(np.diff(level), -1, rtol=1e-6)  # a random walk, run backwards
+    y[:20] = np.nan
+    with pytest.warns(fk.FastKFWarning, match="few digits"):
+        ss.smooth(y)
+
+
 def test_a_gap_in_an_explosive_autoregression():
     ss = fk.StateSpace(transition=1.1, design=1, state_cov=1, obs_cov=1)
     y = np.random.default_rng(0).normal(size=340)
