@@ -89,6 +89,15 @@ class Stream:
         self, period: int, updated: bool, mean: _Array, cov: _Array, count: int, loglike: float
     ) -> None: ...
 
+def add_stationary_gradient(
+    arrays: dict[str, _Array],
+    states: list[int],
+    of_mean: _Array,
+    of_cov: _Array,
+    transition: _Array,
+    mean: _Array,
+    cov: _Array,
+) -> None: ...
 def covariance_fault(
     stack: _Array, tolerance: float, slack: float
 ) -> tuple[str, int, int, int] | None: ...

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from fastkf._arrays import Array, read_only
-from fastkf._kernels.kalman import split_noise_gradient
+from fastkf._arrays import Array
+from fastkf._kernels.kalman import add_stationary_gradient, split_noise_gradient
 from fastkf.statespace._initial import Start, stationary_block
 from fastkf.statespace._matrices import Matrices
 from fastkf.statespace._stationary import solve_stationary
@@ -57,23 +57,11 @@ def build_gradient(
 def _add_stationary_start(matrices: Matrices, start: Start, arrays: dict[str, Array]) -> None:
     """Pass the start's gradient back through a = c + T a and P = T P T' + Q."""
     states, square = stationary_block(start)
-    transition = matrices.transition[0][square]
-    of_mean, of_cov = solve_stationary(
-        transition.T,
+    solution = solve_stationary(
+        matrices.transition[0][square].T,
         arrays["initial_mean"][states],
         arrays["initial_cov"][square],
     )
-    of_transition = (
-        of_mean[:, None] * start.mean[states] + 2 * of_cov @ transition @ start.cov[square]
+    add_stationary_gradient(
+        arrays, start.stationary_states, *solution, matrices.transition, start.mean, start.cov
     )
-    for name, place, term in [
-        ("transition", square, of_transition),
-        ("noise", square, of_cov),
-        ("state_intercept", states, of_mean),
-    ]:
-        total = arrays[name].copy()
-        (total[0] if total.ndim > term.ndim else total)[place] += term
-        arrays[name] = read_only(total)
-    mean, cov = arrays["initial_mean"].copy(), arrays["initial_cov"].copy()
-    mean[states] = cov[states] = cov[:, states] = 0
-    arrays["initial_mean"], arrays["initial_cov"] = read_only(mean), read_only(cov)

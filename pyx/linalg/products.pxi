@@ -234,6 +234,11 @@ cdef void any_product(double* out, const double* base, double sign, Factor a, co
             blas_product(out + i * ld, shifted(base, i * ld), sign, from_row(a, i), b, height,
                          inner, padded(i + height if lower else columns), ld)
             i += height
+    elif lower and left == 2 and LANES == 8 and a.row_step == 1 and rows > LANES:
+        part = from_row(a, LANES)
+        column_panel(1, out, base, sign, &a, b, LANES, inner, ld)
+        column_panel(2, out + LANES * ld, shifted(base, LANES * ld), sign, &part, b, rows - LANES,
+                     inner, ld)
     else:
         while left > 0:
             # Narrow panels follow the diagonal more closely.

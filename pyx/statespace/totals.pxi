@@ -71,3 +71,52 @@ def split_noise_gradient(cnp.ndarray noise not None, cnp.ndarray selection not N
         total = total_at(&of_selection, t)
         product(total, total, 1, by_rows(moved, padded(r)), packed, m, r, r)
     return write_total(&of_selection, n, False, False), write_total(&of_cov, n, False, True)
+
+
+cdef double* first_matrix(cnp.ndarray array, idx size) except NULL:
+    return buffer_of(array, max(cnp.PyArray_SIZE(array), size))
+
+
+def add_stationary_gradient(dict arrays not None, list states not None,
+                            cnp.ndarray of_mean not None, cnp.ndarray of_cov not None,
+                            cnp.ndarray transition not None, cnp.ndarray mean not None,
+                            cnp.ndarray cov not None):
+    """Move the stationary states' gradient from the start to the first period's matrices.
+
+    With x and X from the transposed equations, c gains x, Q gains X, and T gains x a' + 2 X T P.
+    """
+    cdef idx m = len(mean), size = len(states), ld = padded(size), i, j
+    cdef const double* x = buffer_of(of_mean, size)
+    cdef const double* big_x = buffer_of(of_cov, size * size)
+    cdef const double* whole_transition = first_matrix(transition, m * m)
+    cdef const double* whole_mean = buffer_of(mean, m)
+    cdef const double* whole_cov = buffer_of(cov, m * m)
+    cdef double* of_transition = first_matrix(arrays["transition"], m * m)
+    cdef double* of_noise = first_matrix(arrays["noise"], m * m)
+    cdef double* of_intercept = first_matrix(arrays["state_intercept"], m)
+    cdef double* of_start_mean = buffer_of(arrays["initial_mean"], m)
+    cdef double* of_start_cov = buffer_of(arrays["initial_cov"], m * m)
+    cdef Arena arena = Arena()
+    cdef idx* place = arena.indices(size)
+    cdef double* block = arena.zeros(size * ld)
+    cdef double* block_cov = arena.zeros(size * ld)
+    cdef double* moved = arena.empty(size * ld)
+    for i in range(size):
+        place[i] = states[i]
+        if not 0 <= place[i] < m:
+            raise ValueError(f"there is no state {place[i]}")
+    for i in range(size):
+        for j in range(size):
+            block[i * ld + j] = whole_transition[place[i] * m + place[j]]
+            block_cov[i * ld + j] = whole_cov[place[i] * m + place[j]]
+    product(moved, NULL, 2, by_rows(block, ld), block_cov, size, size, size)
+    product(block, NULL, 1, by_columns(big_x, size), moved, size, size, size)
+    for i in range(size):
+        of_intercept[place[i]] += x[i]
+        of_start_mean[place[i]] = 0
+        for j in range(size):
+            of_noise[place[i] * m + place[j]] += big_x[i * size + j]
+            of_transition[place[i] * m + place[j]] += (x[i] * whole_mean[place[j]]
+                                                       + block[i * ld + j])
+        for j in range(m):
+            of_start_cov[place[i] * m + j] = of_start_cov[j * m + place[i]] = 0
