@@ -160,8 +160,8 @@ def test_a_long_trigonometric_season(vague):
     y = ss.simulate(200, rng=0).observations
     if vague:
         ss = ss.replace(initial=fk.Initial.known(np.zeros(14), 1e8 * np.eye(14)))
-    check(ss, y, models.MATRICES[1:])
-    check(ss, y, ["transition"], step=1e-6, tolerance=1e-6)
+    check(ss, y, models.MATRICES[1:], step=1.5e-3)  # long, as this likelihood is noisy at 1e-11
+    check(ss, y, ["transition"], step=3e-5)
 
 
 def test_a_regression_is_restricted_maximum_likelihood():
