@@ -20,11 +20,18 @@ if TYPE_CHECKING:
     from fastkf import batch, decay
     from fastkf.estimation import CustomModel, Parameter, Results, compare, em, repeat
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
+    from fastkf.regulator import (
+        Regulator,
+        solve_dare,
+        solve_discrete_lyapunov,
+        solve_discrete_sylvester,
+    )
 
 # These need pandas, scipy or kernels of their own, so they load when first used.
 _LAZY = {
     "CustomModel": "fastkf.estimation",
     "Parameter": "fastkf.estimation",
+    "Regulator": "fastkf.regulator",
     "Results": "fastkf.estimation",
     "VintageModel": "fastkf.models.vintage",
     "batch": "fastkf.batch",
@@ -33,6 +40,9 @@ _LAZY = {
     "em": "fastkf.estimation",
     "repeat": "fastkf.estimation",
     "simulate_plants": "fastkf.models.vintage",
+    "solve_dare": "fastkf.regulator",
+    "solve_discrete_lyapunov": "fastkf.regulator",
+    "solve_discrete_sylvester": "fastkf.regulator",
     "vintage_stock": "fastkf.models.vintage",
 }
 
@@ -46,6 +56,7 @@ __all__ = [
     "NumericalError",
     "OnlineFilter",
     "Parameter",
+    "Regulator",
     "Results",
     "StateSpace",
     "TooLargeError",
@@ -59,6 +70,9 @@ __all__ = [
     "repeat",
     "show_config",
     "simulate_plants",
+    "solve_dare",
+    "solve_discrete_lyapunov",
+    "solve_discrete_sylvester",
     "vintage_stock",
 ]
 
@@ -70,7 +84,8 @@ def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'fastkf' has no attribute {name!r}")
     module = import_module(_LAZY[name])
-    return module if module.__name__ == f"fastkf.{name}" else getattr(module, name)
+    globals()[name] = module if module.__name__ == f"fastkf.{name}" else getattr(module, name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -15,8 +15,8 @@ Array = NDArray[np.float64]
 
 # How far a covariance may be from symmetric and positive semidefinite, as a share of the
 # variances involved: room for the round-off of computing it in double or in single precision.
-_DOUBLE_TOLERANCE = 1e-9
-_SINGLE_TOLERANCE = 1e-5
+DOUBLE_TOLERANCE = 1e-9
+SINGLE_TOLERANCE = 1e-5
 
 
 def is_pandas(value: object) -> bool:
@@ -109,9 +109,9 @@ def read_only(array: Array) -> Array:
 
 def check_covariance(stack: Array, name: str, original: Any, slack: float = 0.0) -> None:
     """Raise unless every matrix of `stack` is a covariance, and make each exactly symmetric."""
-    fault = kalman.covariance_fault(stack, _DOUBLE_TOLERANCE, slack)
+    fault = kalman.covariance_fault(stack, DOUBLE_TOLERANCE, slack)
     if fault is not None and getattr(original, "dtype", None) == np.float32:
-        fault = kalman.covariance_fault(stack, _SINGLE_TOLERANCE, slack)
+        fault = kalman.covariance_fault(stack, SINGLE_TOLERANCE, slack)
         if fault is None:
             _drop_negative_eigenvalues(stack)
     if fault is None:

@@ -7,6 +7,7 @@ from fastkf.statespace._model import ConcentratedLikelihood, StateSpace
 from fastkf.statespace._online import OnlineFilter
 from fastkf.statespace._results import FilterResult, SmoothResult
 from fastkf.statespace._simulation import Simulation
+from fastkf.statespace._steady_state import SteadyState
 
 __all__ = [
     "ConcentratedLikelihood",
@@ -18,4 +19,5 @@ __all__ = [
     "Simulation",
     "SmoothResult",
     "StateSpace",
+    "SteadyState",
 ]

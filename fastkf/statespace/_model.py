@@ -20,6 +20,7 @@ from fastkf.statespace._report import report
 from fastkf.statespace._results import FilterResult, SmoothResult
 from fastkf.statespace._sample import Sample, check_periods, read_sample
 from fastkf.statespace._simulation import Seed, Simulation
+from fastkf.statespace._steady_state import SteadyState, find_steady_state
 
 
 class ConcentratedLikelihood(NamedTuple):
@@ -297,6 +298,10 @@ class StateSpace:
             matrices = extend_matrices(past, {} if future is None else future, steps)
             system = _compile(matrices, self._start)
         return build_forecast(matrices, sample, Run(system, sample.values), steps, level, index)
+
+    def steady_state(self) -> SteadyState:
+        """The covariances and gain that the filter approaches when nothing is missing."""
+        return find_steady_state(self._matrices)
 
     def simulate(
         self, n: int, *, start: ArrayLike | None = None, draws: int | None = None, rng: Seed = None

@@ -2,7 +2,6 @@
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport isfinite
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
@@ -102,16 +101,3 @@ cdef double* new_outputs(dict outputs, tuple names, idx rows, idx m) except NULL
     for k in range(len(names)):
         outputs[names[k]] = whole["all"][k * rows:(k + 1) * rows]
     return data
-
-
-def plain_copy(value):
-    """A copy of a small, finite, contiguous float64 array; None for anything else."""
-    if not (cnp.PyArray_CheckExact(value) and cnp.PyArray_TYPE(value) == cnp.NPY_DOUBLE
-            and cnp.PyArray_ISCARRAY_RO(value) and cnp.PyArray_SIZE(value) <= BLOCK_BYTES):
-        return None
-    cdef const double* data = <const double*>cnp.PyArray_DATA(value)
-    cdef idx i
-    for i in range(cnp.PyArray_SIZE(value)):
-        if not isfinite(data[i]):
-            return None
-    return cnp.PyArray_NewCopy(value, cnp.NPY_CORDER)

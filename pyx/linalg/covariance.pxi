@@ -9,6 +9,20 @@ cdef enum:
     MOST_DOUBLINGS = 40  # enough for any root at least 1e-9 inside the unit circle
 
 
+def plain_copy(value):
+    """A contiguous copy of a small, finite float64 array; None for anything else."""
+    if not (cnp.PyArray_CheckExact(value) and cnp.PyArray_TYPE(value) == cnp.NPY_DOUBLE
+            and cnp.PyArray_ISBEHAVED_RO(value) and cnp.PyArray_SIZE(value) <= BLOCK_BYTES):
+        return None
+    cdef cnp.ndarray result = cnp.PyArray_NewCopy(value, cnp.NPY_CORDER)
+    cdef const double* data = <const double*>cnp.PyArray_DATA(result)
+    cdef idx i
+    for i in range(cnp.PyArray_SIZE(result)):
+        if not isfinite(data[i]):
+            return None
+    return result
+
+
 cdef tuple repair_covariance(double* cov, idx size, double tolerance, double slack,
                              double* trial, Ldl* f):
     cdef idx i, j, count = 0

@@ -1,0 +1,29 @@
+from enum import IntEnum
+from typing import Self, final
+
+from fastkf._arrays import Array
+
+class Outcome(IntEnum):
+    SOLVED = 0
+    DIVERGED = 1
+    SINGULAR_WEIGHT = 2
+    UNSTABLE = 3
+    MARGINAL = 4
+    INACCURATE = 5
+    UNSPLIT = 6
+
+@final
+class Riccati:
+    def __new__(cls, a: Array, b: Array, q: Array, r: Array, s: Array | None) -> Self: ...
+    @property
+    def error(self) -> float: ...
+    def doubling(self) -> int: ...
+    def schur(self) -> int: ...
+    def recursion(self, values: Array, gains: Array) -> tuple[int, int]: ...
+    def balanced(self) -> tuple[Array, Array, Array, Array, Array]: ...
+    def solution(self) -> tuple[Array, Array, Array, float] | None: ...
+
+def asymmetry(matrix: Array, tolerance: float) -> tuple[int, int] | None: ...
+def solve_sylvester(
+    a: Array, b: Array | None, c: Array, least_gap: float
+) -> tuple[Array, float]: ...

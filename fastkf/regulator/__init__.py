@@ -1,0 +1,16 @@
+"""Linear-quadratic control, and the matrix equations behind it."""
+
+from fastkf.regulator._policy import Paths, Policy
+from fastkf.regulator._regulator import Regulator
+from fastkf.regulator._riccati import RiccatiSolution, solve_dare
+from fastkf.regulator._sylvester import solve_discrete_lyapunov, solve_discrete_sylvester
+
+__all__ = [
+    "Paths",
+    "Policy",
+    "Regulator",
+    "RiccatiSolution",
+    "solve_dare",
+    "solve_discrete_lyapunov",
+    "solve_discrete_sylvester",
+]

@@ -1,0 +1,126 @@
+"""Discounted linear-quadratic control."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastkf._arguments import real_number
+from fastkf._arrays import Array, as_count, read_only
+from fastkf._errors import InputError, NumericalError
+from fastkf._kernels.riccati import Outcome, Riccati
+from fastkf._memory import require_memory
+from fastkf.regulator._exogenous import find_exogenous, require_minimum, solve_in_blocks
+from fastkf.regulator._inputs import Problem, read_matrix, read_problem, read_symmetric
+from fastkf.regulator._policy import Policy
+
+_NAMES = ("transition", "control", "state_cost", "control_cost", "cross_cost")
+
+
+class Regulator:
+    """Choose controls u, with n states x, m controls and independent shocks e ~ N(0, I)::
+
+        minimise  E Σ discount^t (x'Q x + u'R u + 2 x'S u)
+        where     x[t+1] = A x[t] + B u[t] + C e[t+1]
+
+    A and R may be singular, and Q indefinite. For linear terms, add a state that stays at one.
+
+    Parameters
+    ----------
+    transition, control : array_like
+        A, (n, n), and B, (n, m).
+    state_cost, control_cost : array_like
+        Q, (n, n), and R, (m, m). To maximise, change the signs of all the costs.
+    cross_cost : array_like, optional
+        S, (n, m).
+    shocks : array_like, optional
+        C, (n, shocks).
+    discount : float
+        Positive.
+
+    Examples
+    --------
+    >>> problem = Regulator(transition=1, control=1, state_cost=1, control_cost=1)
+    >>> problem.solve().gain.round(6)
+    array([[0.618034]])
+    """
+
+    __slots__ = ("_discount", "_exogenous", "_problem", "_shocks")
+
+    def __init__(
+        self,
+        *,
+        transition: ArrayLike,
+        control: ArrayLike,
+        state_cost: ArrayLike,
+        control_cost: ArrayLike,
+        cross_cost: ArrayLike | None = None,
+        shocks: ArrayLike | None = None,
+        discount: float = 1.0,
+    ) -> None:
+        problem = read_problem(_NAMES, transition, control, state_cost, control_cost, cross_cost)
+        self._problem, self._discount = problem, real_number("discount", discount)
+        if not self._discount > 0:
+            raise InputError(f"discount must be positive, such as 0.95; got {discount!r}.")
+        self._shocks = np.zeros((len(problem.a), 0))
+        if shocks is not None:
+            self._shocks = read_matrix(shocks, "shocks", len(problem.a), None, "a row per state")
+        self._exogenous = find_exogenous(problem.a, problem.b)
+
+    @property
+    def exogenous(self) -> tuple[int, ...]:
+        """The states that no control reaches, judged by the zeros of A and B."""
+        return tuple(np.flatnonzero(self._exogenous).tolist())
+
+    def __repr__(self) -> str:
+        n, m = self._problem.b.shape
+        states = f"{n} states ({len(self.exogenous)} exogenous)"
+        return f"<Regulator: {states}, {m} controls, discount {self._discount:g}>"
+
+    def solve(
+        self, horizon: int | None = None, *, terminal_cost: ArrayLike | None = None
+    ) -> Policy:
+        """The best policy.
+
+        Parameters
+        ----------
+        horizon : int, optional
+            The number of decisions. By default there is no end, and the policy is the best of
+            those that keep Σ discount^t |x[t]|² finite.
+        terminal_cost : array_like, (n, n), optional
+            The cost of the state after the last decision. By default zero.
+
+        Raises
+        ------
+        NumericalError
+            If the cost has no minimum, with the reason.
+        """
+        a, b, q, r, s = self._problem
+        root = math.sqrt(self._discount)
+        discounted = Problem(root * a, root * b, q, r, s)
+        if horizon is None:
+            if terminal_cost is not None:
+                raise InputError("terminal_cost needs a horizon.")
+            value, gain = solve_in_blocks(discounted, self._exogenous, 1 / root)
+        else:
+            value, gain = _work_backward(discounted, as_count(horizon, "horizon"), terminal_cost)
+        arrays = map(read_only, (gain, value, a - b @ gain))
+        return Policy(*arrays, self._shocks, self._discount)
+
+
+def _work_backward(problem: Problem, horizon: int, last: ArrayLike | None) -> tuple[Array, Array]:
+    n, m = problem.b.shape
+    require_memory(3.0 * horizon * (n + m) ** 2, "A policy per period", "Use a shorter horizon.")
+    value, gain = np.zeros((horizon + 1, n, n)), np.empty((horizon, m, n))
+    if last is not None:
+        value[-1] = read_symmetric(last, "terminal_cost", n, "like state_cost")
+    outcome, period = Riccati(*problem).recursion(value, gain)
+    if outcome == Outcome.SINGULAR_WEIGHT:
+        raise NumericalError(
+            f"The control of period {period} is not determined: some combination of the controls "
+            "has neither a cost nor an effect on later costs. Add to control_cost or terminal_cost."
+        )
+    if outcome or not (np.isfinite(value).all() and np.isfinite(gain).all()):
+        raise NumericalError("The cost overflows float64 over this horizon.")
+    require_minimum(problem.r + problem.b.T @ value[1:] @ problem.b)
+    return value, gain

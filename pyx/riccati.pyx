@@ -1,0 +1,302 @@
+"""The discrete Riccati, Lyapunov and Sylvester equations.
+
+The methods are in regulator/. This file allocates for them, releases the GIL, and decides which
+to try next. Whatever a method proposes passes the same checks, in candidate.pxi.
+"""
+
+cimport cython
+cimport numpy as cnp
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport INFINITY, fabs, isfinite, sqrt
+from libc.string cimport memset
+
+from simd cimport flush_subnormals, padded, restore_subnormals
+
+from fastkf._memory import require_memory
+
+include "linalg/arena.pxi"
+include "linalg/vectors.pxi"
+include "linalg/products.pxi"
+include "linalg/matrices.pxi"
+include "linalg/lu.pxi"
+include "linalg/wide.pxi"
+include "regulator/stein.pxi"
+include "regulator/refinement.pxi"
+include "regulator/balance.pxi"
+include "regulator/candidate.pxi"
+include "regulator/doubling.pxi"
+include "regulator/pencil.pxi"
+
+# A solution is refined unless its residual, and the error that may follow, are below these.
+cdef double SMALL_RESIDUAL = 2e-14
+cdef double SMALL_ERROR = 1e-11
+# After refinement, the error above which doubling gives way, and the Schur method gives up.
+cdef double DOUBLING_ERROR = 1e-9
+cdef double SCHUR_ERROR = 1e-3
+
+
+cdef int prepare(idx size) except -1:
+    if size > 100:
+        require_memory(50.0 * size * size, "This matrix equation", "Use fewer states.")
+    return prepare_products(size)
+
+
+def asymmetry(cnp.ndarray matrix not None, double tolerance):
+    """Make a matrix exactly symmetric, or return a place where more than round-off prevents it."""
+    cdef idx n = len(matrix), i, j
+    cdef double* x = buffer_of(matrix, n * n)
+    cdef double upper, lower, size, top = 0
+    for i in range(n * n):
+        top = max(top, fabs(x[i]))
+    for i in range(n):
+        for j in range(i):
+            upper, lower = x[j * n + i], x[i * n + j]
+            if upper != lower:
+                size = max(sqrt(fabs(x[i * n + i])) * sqrt(fabs(x[j * n + j])), fabs(upper))
+                if fabs(upper - lower) > tolerance * size + 16 * EPSILON * top:
+                    return j, i
+                x[j * n + i] = x[i * n + j] = 0.5 * upper + 0.5 * lower
+    return None
+
+
+@cython.final
+cdef class Riccati:
+    """X = A'X A - (A'X B + S)(R + B'X B)^-1 (B'X A + S') + Q, for symmetric Q and R."""
+
+    cdef Arena arena
+    cdef Problem p
+    cdef Candidate c
+    cdef Refinement refinement
+    cdef Pencil pencil
+    cdef readonly double error  # relative, as far as it is known
+
+    def __cinit__(self, cnp.ndarray a not None, cnp.ndarray b not None, cnp.ndarray q not None,
+                  cnp.ndarray r not None, cnp.ndarray s):
+        cdef Problem* p = &self.p
+        cdef idx n = len(a), m = len(r), i
+        if n == 0 or m == 0:
+            raise ValueError("the kernel needs a state and a control")
+        prepare(max(n, m))
+        cdef Arena arena = Arena.__new__(Arena)
+        self.arena, p.n, p.m = arena, n, m
+        arena.expect(padded(n) * (14.0 * padded(n) + 7 * padded(m)) + 3.0 * padded(m) * padded(m))
+        p.a, p.b = read_matrix(arena, a, n, n), read_matrix(arena, b, n, m)
+        p.q, p.r = read_matrix(arena, q, n, n), read_matrix(arena, r, m, m)
+        p.bt, p.st = new_matrix(arena, m, n), new_matrix(arena, m, n)
+        transpose_into(p.bt, p.b, n, m)
+        if s is not None:
+            transpose_into(p.st, read_matrix(arena, s, n, m), n, m)
+        p.state_units, p.control_units = arena.zeros(padded(n)), arena.zeros(padded(m))
+        p.factors = arena.zeros(3 * padded(max(n, m)))
+        for i in range(n):
+            p.state_units[i] = 1
+        for i in range(m):
+            p.control_units[i] = 1
+        allocate_candidate(&self.c, arena, n, m)
+        balance(p)
+
+    cdef Outcome finish(self, double allowed) noexcept nogil:
+        """Refine a stable candidate, and check it."""
+        cdef Outcome outcome = refine(&self.p, &self.c, &self.refinement)
+        self.error = self.refinement.error
+        if outcome != SOLVED:
+            return outcome
+        if is_marginal(&self.p, &self.c):
+            return MARGINAL
+        find_residual(&self.p, &self.c)
+        return SOLVED if self.error < allowed else INACCURATE
+
+    cdef Outcome propose(self, Doubling* d, double start) noexcept nogil:
+        """Doubling without refinement."""
+        cdef Problem* p = &self.p
+        cdef Candidate* c = &self.c
+        cdef Outcome outcome = run_doubling(p, c, d, start)
+        if outcome == SOLVED:
+            outcome = check_stability(p, c)
+        if outcome != SOLVED:
+            return outcome
+        if is_marginal(p, c):
+            return MARGINAL
+        find_residual(p, c)
+        cdef double residual = relative_size(c.residual, c.x, c.floors, p.n, p.n, c.sizes)
+        self.error = max(residual, EPSILON) * c.stein.growth
+        return SOLVED if residual < SMALL_RESIDUAL and self.error < SMALL_ERROR else INACCURATE
+
+    def doubling(self):
+        cdef Problem* p = &self.p
+        cdef Doubling d
+        cdef Outcome outcome
+        cdef unsigned mode
+        cdef double trace = 0
+        cdef idx i
+        allocate_doubling(&d, self.arena, p.n)
+        for i in range(p.n):
+            trace += p.q[i * padded(p.n) + i]
+        for i in range(p.m):
+            trace += p.r[i * padded(p.m) + i]
+        for i in range(2):
+            with nogil:
+                mode = flush_subnormals()
+                outcome = self.propose(&d, i if trace >= 0 else -i)
+                restore_subnormals(mode)
+            if outcome == INACCURATE:
+                allocate_refinement(&self.refinement, self.arena, max(p.n, p.m))
+                with nogil:
+                    mode = flush_subnormals()
+                    pose_stein(&self.c.stein, self.c.closed, self.c.closed)
+                    outcome = self.finish(DOUBLING_ERROR)
+                    restore_subnormals(mode)
+            if outcome == SOLVED:
+                break
+        return <int>outcome
+
+    cdef bint shrink_units(self) noexcept nogil:
+        """Change units so that no diagonal entry of X is large, if one is."""
+        cdef Problem* p = &self.p
+        cdef idx i
+        cdef double size
+        cdef bint large = False
+        clear(p.factors, p.n)
+        for i in range(p.n):
+            size = fabs(self.c.x[i * padded(p.n) + i])
+            p.factors[i] = 1 / power_of_two(sqrt(max(size, 1.0)))
+            large |= 1e3 < size < INFINITY
+        if large:
+            scale_states(p, p.factors)
+            scale_controls(p)
+        return large
+
+    def schur(self):
+        cdef Problem* p = &self.p
+        cdef Outcome outcome
+        cdef bint inverted = True, turned = False
+        cdef idx _attempt
+        switch_to_schur(&self.c.stein, self.arena)
+        allocate_refinement(&self.refinement, self.arena, max(p.n, p.m))
+        allocate_pencil(&self.pencil, self.arena, p.n, p.m)
+        if not isfinite(largest(p.a, p.n * padded(p.n)) + largest(p.q, p.n * padded(p.n))
+                        + largest(p.st, p.m * padded(p.n)) + largest(p.r, p.m * padded(p.m))
+                        + largest(p.bt, p.m * padded(p.n))):
+            return <int>DIVERGED
+        with nogil:
+            for _attempt in range(6):
+                outcome = run_schur(p, &self.c, &self.pencil, inverted)
+                if outcome == SOLVED:
+                    outcome = check_stability(p, &self.c)
+                if outcome == SOLVED:
+                    outcome = self.finish(SCHUR_ERROR)
+                if outcome == SOLVED or outcome == MARGINAL or _attempt == 5:
+                    break
+                if outcome == UNSPLIT or not self.shrink_units():
+                    if turned:
+                        break
+                    inverted, turned = False, True
+        return <int>outcome
+
+    def recursion(self, cnp.ndarray values not None, cnp.ndarray gains not None):
+        """Fill in X and K backward from the last X. Returns the outcome, and the period reached."""
+        cdef Problem* p = &self.p
+        cdef Candidate* c = &self.c
+        cdef idx n = p.n, m = p.m, t = len(gains), ld = padded(n), i
+        cdef double* value = buffer_of(values, (t + 1) * n * n)
+        cdef double* gain = buffer_of(gains, t * m * n)
+        cdef double* inverses = self.inverse_units()
+        cdef Outcome outcome = SOLVED
+        pack(c.x, value + t * n * n, n, n)
+        rescale(c.x, p.state_units, p.state_units, n, n)
+        while t > 0:
+            t -= 1
+            with nogil:
+                outcome = find_gain(p, c)
+                if outcome != SOLVED:
+                    break
+                find_residual(p, c, 0)
+                copy(c.x, c.residual, n * ld)
+                rescale(c.residual, inverses, inverses, n, n)
+                rescale(c.gain, p.control_units, inverses, m, n)
+                for i in range(n):
+                    copy_values(value + (t * n + i) * n, c.residual + i * ld, n)
+                for i in range(m):
+                    copy_values(gain + (t * m + i) * n, c.gain + i * ld, n)
+            PyErr_CheckSignals()
+        return <int>outcome, t
+
+    cdef double* inverse_units(self) noexcept:
+        cdef idx i
+        clear(self.p.factors, self.p.n)
+        for i in range(self.p.n):
+            self.p.factors[i] = 1 / self.p.state_units[i]
+        return self.p.factors
+
+    def balanced(self):
+        """A, B, Q, R and S in the units that the solver has chosen."""
+        cdef Problem* p = &self.p
+        return (write_matrix(p.a, p.n, p.n), write_matrix(p.b, p.n, p.m),
+                write_matrix(p.q, p.n, p.n), write_matrix(p.r, p.m, p.m),
+                write_matrix(p.st, p.m, p.n).T)
+
+    def solution(self):
+        """X, K, A - B K and the relative residual in the user's units; None on overflow."""
+        cdef Problem* p = &self.p
+        cdef Candidate* c = &self.c
+        cdef idx n = p.n, m = p.m, count = n * padded(n)
+        cdef double* inverses = self.inverse_units()
+        rescale(c.x, inverses, inverses, n, n)
+        rescale(c.residual, inverses, inverses, n, n)
+        rescale(p.q, inverses, inverses, n, n)
+        rescale(c.gain, p.control_units, inverses, m, n)
+        rescale(c.closed, p.state_units, inverses, n, n)
+        cdef double size = max(largest(c.x, count), largest(p.q, count), 1e-300)
+        if not isfinite(max(size, largest(c.gain, m * padded(n)), largest(c.closed, count))):
+            return None
+        return (write_matrix(c.x, n, n), write_matrix(c.gain, m, n), write_matrix(c.closed, n, n),
+                largest(c.residual, count) / size)
+
+
+def solve_sylvester(cnp.ndarray a not None, cnp.ndarray b, cnp.ndarray c not None, double least_gap):
+    """X = A X B + C and its relative error. B is A' if None.
+
+    The error is infinite if the product of two roots is within `least_gap` of one.
+    """
+    cdef idx n = len(a), k = n if b is None else len(b)
+    if n == 0 or k == 0:
+        raise ValueError("the kernel needs a row and a column")
+    prepare(max(n, k))
+    cdef Arena arena = Arena.__new__(Arena)
+    cdef double* left = new_matrix(arena, n, n)
+    cdef double* right = left if b is None else read_matrix(arena, b, k, k)
+    cdef double* known = read_matrix(arena, c, n, k)
+    cdef double* x = read_matrix(arena, c, n, k)
+    cdef Stein s
+    cdef Refinement r
+    cdef unsigned mode
+    cdef bint solved
+    memset(&s, 0, sizeof(Stein))
+    memset(&r, 0, sizeof(Refinement))
+    transpose_into(left, read_matrix(arena, a, n, n), n, n)
+    allocate_stein(&s, arena, n, k, b is None)
+    if s.symmetric:
+        transpose_into(s.work, known, n, n)
+        add_scaled(s.work, -1, known, n * padded(n))
+        s.symmetric = is_zero(s.work, n * padded(n))
+    with nogil:
+        mode = flush_subnormals()
+        solved = pose_stein(&s, left, right) and solve_stein(&s, x)
+        restore_subnormals(mode)
+    if solved and EPSILON * s.growth < 0.01 * SMALL_ERROR:
+        return write_matrix(x, n, k), EPSILON * s.growth
+    allocate_refinement(&r, arena, max(n, k))
+    r.error = INFINITY
+    if solved:
+        with nogil:
+            mode = flush_subnormals()
+            refine_stein(&r, &s, x, known)
+            restore_subnormals(mode)
+    if not r.error < DOUBLING_ERROR:
+        switch_to_schur(&s, arena)
+        with nogil:
+            copy(x, known, n * padded(k))
+            r.error = INFINITY
+            if pose_stein(&s, left, right) and gap(&s) > least_gap and solve_stein(&s, x):
+                refine_stein(&r, &s, x, known)
+    return write_matrix(x, n, k), r.error
