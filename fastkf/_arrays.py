@@ -18,6 +18,8 @@ Array = NDArray[np.float64]
 DOUBLE_TOLERANCE = 1e-9
 SINGLE_TOLERANCE = 1e-5
 
+_ONLY_Y = " Only y may have missing entries; for an unknown start, use Initial.diffuse()."
+
 
 def is_pandas(value: object) -> bool:
     pandas = sys.modules.get("pandas")
@@ -80,7 +82,7 @@ def _from_objects(array: NDArray[Any], name: str) -> Array:
     return floats
 
 
-def finite_copy(value: Any, name: str) -> Array:
+def finite_copy(value: Any, name: str, advice: str = _ONLY_Y) -> Array:
     """A private, contiguous copy of `value`, which must have no missing or infinite entry."""
     is_number = isinstance(value, float) or (type(value) is int and abs(value) < 2**63)
     plain = kalman.plain_copy(np.array(value, float) if is_number else value)
@@ -96,8 +98,8 @@ def finite_copy(value: Any, name: str) -> Array:
         position = [int(i) for i in np.argwhere(~np.isfinite(array))[0]]
         period = f" (period {position[0]})" if array.ndim == 3 else ""
         raise BadValueError(
-            f"{name}{position or ''} is {array[tuple(position)]}{period}, but it must be finite. "
-            "Only y may have missing entries; for an unknown start, use Initial.diffuse()."
+            f"{name}{position or ''} is {array[tuple(position)]}{period}, but it must be finite."
+            + advice
         )
     return array
 

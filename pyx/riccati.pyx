@@ -20,43 +20,21 @@ include "linalg/products.pxi"
 include "linalg/matrices.pxi"
 include "linalg/lu.pxi"
 include "linalg/wide.pxi"
+include "regulator/inputs.pxi"
 include "regulator/stein.pxi"
 include "regulator/refinement.pxi"
+include "regulator/sylvester.pxi"
 include "regulator/balance.pxi"
 include "regulator/candidate.pxi"
 include "regulator/doubling.pxi"
 include "regulator/pencil.pxi"
-
-# A solution is refined unless its residual, and the error that may follow, are below these.
-cdef double SMALL_RESIDUAL = 2e-14
-cdef double SMALL_ERROR = 1e-11
-# After refinement, the error above which doubling gives way, and the Schur method gives up.
-cdef double DOUBLING_ERROR = 1e-9
-cdef double SCHUR_ERROR = 1e-3
+include "regulator/exogenous.pxi"
 
 
 cdef int prepare(idx size) except -1:
     if size > 100:
         require_memory(50.0 * size * size, "This matrix equation", "Use fewer states.")
     return prepare_products(size)
-
-
-def asymmetry(cnp.ndarray matrix not None, double tolerance):
-    """Make a matrix exactly symmetric, or return a place where more than round-off prevents it."""
-    cdef idx n = len(matrix), i, j
-    cdef double* x = buffer_of(matrix, n * n)
-    cdef double upper, lower, size, top = 0
-    for i in range(n * n):
-        top = max(top, fabs(x[i]))
-    for i in range(n):
-        for j in range(i):
-            upper, lower = x[j * n + i], x[i * n + j]
-            if upper != lower:
-                size = max(sqrt(fabs(x[i * n + i])) * sqrt(fabs(x[j * n + j])), fabs(upper))
-                if fabs(upper - lower) > tolerance * size + 16 * EPSILON * top:
-                    return j, i
-                x[j * n + i] = x[i * n + j] = 0.5 * upper + 0.5 * lower
-    return None
 
 
 @cython.final
@@ -120,7 +98,9 @@ cdef class Riccati:
         find_residual(p, c)
         cdef double residual = relative_size(c.residual, c.x, c.floors, p.n, p.n, c.sizes)
         self.error = max(residual, EPSILON) * c.stein.growth
-        return SOLVED if residual < SMALL_RESIDUAL and self.error < SMALL_ERROR else INACCURATE
+        if residual < SMALL_RESIDUAL * (1 + p.n / 25.0) and self.error < SMALL_ERROR:
+            return SOLVED
+        return INACCURATE
 
     def doubling(self):
         cdef Problem* p = &self.p
@@ -179,6 +159,11 @@ cdef class Riccati:
                         + largest(p.bt, p.m * padded(p.n))):
             return <int>DIVERGED
         with nogil:
+            if is_zero(p.q, p.n * padded(p.n)) and is_zero(p.st, p.m * padded(p.n)):
+                clear(self.c.x, p.n * padded(p.n))  # a solution, which round-off would blur
+                if check_stability(p, &self.c) == SOLVED and self.finish(SCHUR_ERROR) == SOLVED:
+                    with gil:
+                        return <int>SOLVED
             for _attempt in range(6):
                 outcome = run_schur(p, &self.c, &self.pencil, inverted)
                 if outcome == SOLVED:
@@ -228,6 +213,10 @@ cdef class Riccati:
             self.p.factors[i] = 1 / self.p.state_units[i]
         return self.p.factors
 
+    @property
+    def control_units(self):
+        return write_matrix(self.p.control_units, 1, self.p.m)[0]
+
     def balanced(self):
         """A, B, Q, R and S in the units that the solver has chosen."""
         cdef Problem* p = &self.p
@@ -246,6 +235,7 @@ cdef class Riccati:
         rescale(p.q, inverses, inverses, n, n)
         rescale(c.gain, p.control_units, inverses, m, n)
         rescale(c.closed, p.state_units, inverses, n, n)
+        self.error = max(self.error, EPSILON / c.pivot)  # that of the gain
         cdef double size = max(largest(c.x, count), largest(p.q, count), 1e-300)
         if not isfinite(max(size, largest(c.gain, m * padded(n)), largest(c.closed, count))):
             return None
@@ -253,11 +243,8 @@ cdef class Riccati:
                 largest(c.residual, count) / size)
 
 
-def solve_sylvester(cnp.ndarray a not None, cnp.ndarray b, cnp.ndarray c not None, double least_gap):
-    """X = A X B + C and its relative error. B is A' if None.
-
-    The error is infinite if the product of two roots is within `least_gap` of one.
-    """
+def solve_sylvester(cnp.ndarray a not None, cnp.ndarray b, cnp.ndarray c not None):
+    """X = A X B + C and its relative error. B is A' if None."""
     cdef idx n = len(a), k = n if b is None else len(b)
     if n == 0 or k == 0:
         raise ValueError("the kernel needs a row and a column")
@@ -265,38 +252,8 @@ def solve_sylvester(cnp.ndarray a not None, cnp.ndarray b, cnp.ndarray c not Non
     cdef Arena arena = Arena.__new__(Arena)
     cdef double* left = new_matrix(arena, n, n)
     cdef double* right = left if b is None else read_matrix(arena, b, k, k)
-    cdef double* known = read_matrix(arena, c, n, k)
     cdef double* x = read_matrix(arena, c, n, k)
     cdef Stein s
-    cdef Refinement r
-    cdef unsigned mode
-    cdef bint solved
-    memset(&s, 0, sizeof(Stein))
-    memset(&r, 0, sizeof(Refinement))
     transpose_into(left, read_matrix(arena, a, n, n), n, n)
-    allocate_stein(&s, arena, n, k, b is None)
-    if s.symmetric:
-        transpose_into(s.work, known, n, n)
-        add_scaled(s.work, -1, known, n * padded(n))
-        s.symmetric = is_zero(s.work, n * padded(n))
-    with nogil:
-        mode = flush_subnormals()
-        solved = pose_stein(&s, left, right) and solve_stein(&s, x)
-        restore_subnormals(mode)
-    if solved and EPSILON * s.growth < 0.01 * SMALL_ERROR:
-        return write_matrix(x, n, k), EPSILON * s.growth
-    allocate_refinement(&r, arena, max(n, k))
-    r.error = INFINITY
-    if solved:
-        with nogil:
-            mode = flush_subnormals()
-            refine_stein(&r, &s, x, known)
-            restore_subnormals(mode)
-    if not r.error < DOUBLING_ERROR:
-        switch_to_schur(&s, arena)
-        with nogil:
-            copy(x, known, n * padded(k))
-            r.error = INFINITY
-            if pose_stein(&s, left, right) and gap(&s) > least_gap and solve_stein(&s, x):
-                refine_stein(&r, &s, x, known)
-    return write_matrix(x, n, k), r.error
+    error = solve_accurately(arena, &s, left, right, x, n, k)
+    return write_matrix(x, n, k), error

@@ -22,6 +22,7 @@ class Wording(NamedTuple):
     unreachable: str
     on_circle: str
     singular: str
+    weight: str  # the name of R
     radius: float = 1.0
 
 
@@ -30,8 +31,9 @@ CONTROL = Wording(
     "(A, B) is not stabilisable. A has the root {root}, which no control can move",
     "the closed loop would keep the root {root} on the unit circle. Either Q puts no cost on that "
     "root of A, or the costs are indefinite and have no optimum",
-    "R + B'X B is singular, so the gain is not determined. Some combination of the controls has "
-    "neither a cost nor an effect on later costs",
+    "R + B'X B is singular, so the gain is not determined. To within round-off, some combination "
+    "of the controls has neither a cost nor an effect on later costs",
+    "R",
 )
 
 
@@ -49,6 +51,17 @@ def warn_if_inaccurate(error: float, depth: int) -> None:
             FastKFWarning,
             stacklevel=depth,
         )
+
+
+def warn_of_limit(closed_loop: Array, wording: Wording, depth: int) -> None:
+    roots = np.linalg.eigvals(closed_loop)
+    root = name_root(roots[abs(roots).argmax()] * wording.radius)
+    warnings.warn(
+        f"{wording.lead}, since the root {root} remains. The result is the limit of the stable "
+        f"ones as {wording.weight} approaches this singular matrix.",
+        FastKFWarning,
+        stacklevel=depth,
+    )
 
 
 def explain(problem: Problem, outcome: int, wording: Wording) -> NumericalError:

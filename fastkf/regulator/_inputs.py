@@ -7,7 +7,7 @@ import numpy as np
 from fastkf._arrays import DOUBLE_TOLERANCE, SINGLE_TOLERANCE, Array, finite_copy
 from fastkf._errors import InputError
 from fastkf._kernels.kalman import plain_copy
-from fastkf._kernels.riccati import asymmetry
+from fastkf._kernels.riccati import asymmetry, plain_problem
 
 
 class Problem(NamedTuple):
@@ -22,7 +22,7 @@ def read_matrix(value: Any, name: str, rows: int | None, columns: int | None, wh
     """A private copy. A number is 1 × 1, and a vector is the column or row that fits."""
     matrix = plain_copy(value)
     if matrix is None:
-        matrix = finite_copy(value, name)
+        matrix = finite_copy(value, name, advice="")
     shape = matrix.shape
     if matrix.ndim < 2:
         matrix = matrix.reshape((1, matrix.size) if rows == 1 else (matrix.size, 1))
@@ -55,6 +55,8 @@ def read_symmetric(value: Any, name: str, size: int, why: str) -> Array:
 
 
 def read_problem(names: tuple[str, ...], a: Any, b: Any, q: Any, r: Any, s: Any) -> Problem:
+    if plain := plain_problem(a, b, q, r, s, DOUBLE_TOLERANCE):
+        return Problem._make(plain)
     a = read_square(a, names[0])
     b = read_matrix(b, names[1], len(a), None, "with a row per state")
     n, m = b.shape

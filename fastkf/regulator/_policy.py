@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -65,10 +66,10 @@ class Policy:
         """The cost of future shocks. It is infinite without a horizon or discounting."""
         costs = (self.value @ self._shocks * self._shocks).sum(axis=(-2, -1))
         if self.horizon is not None:
-            from scipy.signal import lfilter
-
-            backward = lfilter([self._discount], [1, -self._discount], costs[:0:-1])
-            return read_only(np.append(backward[::-1], 0.0))
+            sums = accumulate(
+                costs[:0:-1], lambda d, cost: self._discount * (d + cost), initial=0.0
+            )
+            return read_only(np.fromiter(sums, float)[::-1])
         if self._discount >= 1:
             return math.copysign(math.inf, costs) if costs else 0.0
         return float(self._discount / (1 - self._discount) * costs)

@@ -6,12 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkf._arguments import real_number
-from fastkf._arrays import Array, as_count, read_only
-from fastkf._errors import InputError, NumericalError
-from fastkf._kernels.riccati import Outcome, Riccati
-from fastkf._memory import require_memory
-from fastkf.regulator._exogenous import find_exogenous, require_minimum, solve_in_blocks
-from fastkf.regulator._inputs import Problem, read_matrix, read_problem, read_symmetric
+from fastkf._arrays import as_count, read_only
+from fastkf._errors import InputError
+from fastkf._kernels.riccati import Blocks
+from fastkf.regulator._horizons import solve_endless, work_backward
+from fastkf.regulator._inputs import Problem, read_matrix, read_problem
 from fastkf.regulator._policy import Policy
 
 _NAMES = ("transition", "control", "state_cost", "control_cost", "cross_cost")
@@ -45,7 +44,7 @@ class Regulator:
     array([[0.618034]])
     """
 
-    __slots__ = ("_discount", "_exogenous", "_problem", "_shocks")
+    __slots__ = ("_discount", "_problem", "_shocks")
 
     def __init__(
         self,
@@ -65,12 +64,11 @@ class Regulator:
         self._shocks = np.zeros((len(problem.a), 0))
         if shocks is not None:
             self._shocks = read_matrix(shocks, "shocks", len(problem.a), None, "a row per state")
-        self._exogenous = find_exogenous(problem.a, problem.b)
 
     @property
     def exogenous(self) -> tuple[int, ...]:
         """The states that no control reaches, judged by the zeros of A and B."""
-        return tuple(np.flatnonzero(self._exogenous).tolist())
+        return Blocks(*self._problem).exogenous
 
     def __repr__(self) -> str:
         n, m = self._problem.b.shape
@@ -101,26 +99,8 @@ class Regulator:
         if horizon is None:
             if terminal_cost is not None:
                 raise InputError("terminal_cost needs a horizon.")
-            value, gain = solve_in_blocks(discounted, self._exogenous, 1 / root)
+            value, gain = solve_endless(discounted, 1 / root)
         else:
-            value, gain = _work_backward(discounted, as_count(horizon, "horizon"), terminal_cost)
+            value, gain = work_backward(discounted, as_count(horizon, "horizon"), terminal_cost)
         arrays = map(read_only, (gain, value, a - b @ gain))
         return Policy(*arrays, self._shocks, self._discount)
-
-
-def _work_backward(problem: Problem, horizon: int, last: ArrayLike | None) -> tuple[Array, Array]:
-    n, m = problem.b.shape
-    require_memory(3.0 * horizon * (n + m) ** 2, "A policy per period", "Use a shorter horizon.")
-    value, gain = np.zeros((horizon + 1, n, n)), np.empty((horizon, m, n))
-    if last is not None:
-        value[-1] = read_symmetric(last, "terminal_cost", n, "like state_cost")
-    outcome, period = Riccati(*problem).recursion(value, gain)
-    if outcome == Outcome.SINGULAR_WEIGHT:
-        raise NumericalError(
-            f"The control of period {period} is not determined: some combination of the controls "
-            "has neither a cost nor an effect on later costs. Add to control_cost or terminal_cost."
-        )
-    if outcome or not (np.isfinite(value).all() and np.isfinite(gain).all()):
-        raise NumericalError("The cost overflows float64 over this horizon.")
-    require_minimum(problem.r + problem.b.T @ value[1:] @ problem.b)
-    return value, gain

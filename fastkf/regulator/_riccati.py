@@ -8,8 +8,9 @@ from fastkf._arguments import one_of
 from fastkf._arrays import Array
 from fastkf._errors import NumericalError
 from fastkf._kernels.riccati import Riccati
-from fastkf.regulator._diagnosis import CONTROL, Wording, explain, warn_if_inaccurate
+from fastkf.regulator._diagnosis import CONTROL, Wording, explain, warn_if_inaccurate, warn_of_limit
 from fastkf.regulator._inputs import Problem, read_problem
+from fastkf.regulator._limit import find_limit
 
 _METHODS = ("auto", "schur", "doubling")
 
@@ -53,7 +54,9 @@ def solve_dare(
 ) -> RiccatiSolution:
     """The stabilising solution of X = A'X A − (A'X B + S)(R + B'X B)⁻¹(B'X A + S') + Q.
 
-    A and R may be singular, Q and R indefinite, and states and controls in any units.
+    A and R may be singular, Q and R indefinite, and states and controls in any units. If a
+    singular R leaves a root of the closed loop on the unit circle, the result is the limit of the
+    stabilising solutions for R + εI, with a warning.
 
     Parameters
     ----------
@@ -81,12 +84,18 @@ def solve_dare(
     return solve_problem(read_problem(("A", "B", "Q", "R", "s"), A, B, Q, R, s), method, CONTROL)
 
 
-def solve_problem(problem: Problem, method: str, wording: Wording) -> RiccatiSolution:
+def solve_problem(
+    problem: Problem, method: str, wording: Wording, depth: int = 4
+) -> RiccatiSolution:
+    """`depth` counts the calls from a warning up to the user's."""
     solver = Riccati(*problem)
     if method != "schur" and not solver.doubling():
         method = "doubling"
     elif outcome := solver.schur():
-        raise explain(problem, outcome, wording)
+        if (limit := find_limit(problem)) is None:
+            raise explain(problem, outcome, wording)
+        warn_of_limit(limit[2], wording, depth)
+        return RiccatiSolution(*limit, "schur")
     elif method == "doubling":
         raise NumericalError(
             "Doubling does not reach an accurate stabilising solution, though there is one. Use "
@@ -94,7 +103,7 @@ def solve_problem(problem: Problem, method: str, wording: Wording) -> RiccatiSol
         )
     else:
         method = "schur"
-        warn_if_inaccurate(solver.error, depth=4)
     if (solution := solver.solution()) is None:
         raise NumericalError("The solution is too large for float64. Use larger units.")
+    warn_if_inaccurate(solver.error, depth)
     return RiccatiSolution(*solution, method)

@@ -10,8 +10,6 @@ from fastkf.regulator._diagnosis import name_root, warn_if_inaccurate
 from fastkf.regulator._inputs import read_matrix, read_square
 
 _LARGEST_ERROR = 1e-3
-# Round-off in the matrices moves a simple root by about this much.
-_SAME_AS_ONE = 1e-14
 
 
 def solve_discrete_lyapunov(A: ArrayLike, Q: ArrayLike) -> Array:
@@ -30,7 +28,7 @@ def solve_discrete_lyapunov(A: ArrayLike, Q: ArrayLike) -> Array:
     array([[4.]])
     """
     a = read_square(A, "A")
-    return solve_stein(a, None, read_matrix(Q, "Q", len(a), len(a), "like A"))
+    return _solve(a, None, read_matrix(Q, "Q", len(a), len(a), "like A"))
 
 
 def solve_discrete_sylvester(A: ArrayLike, B: ArrayLike, C: ArrayLike) -> Array:
@@ -42,12 +40,12 @@ def solve_discrete_sylvester(A: ArrayLike, B: ArrayLike, C: ArrayLike) -> Array:
         If a root of A times one of B is one, so that there is no single solution.
     """
     a, b = read_square(A, "A"), read_square(B, "B")
-    return solve_stein(a, b, read_matrix(C, "C", len(a), len(b), "to fit A and B"))
+    return _solve(a, b, read_matrix(C, "C", len(a), len(b), "to fit A and B"))
 
 
-def solve_stein(a: Array, b: Array | None, c: Array) -> Array:
-    """For contiguous arrays; B is A' if None."""
-    x, error = riccati.solve_sylvester(a, b, c, _SAME_AS_ONE)
+def _solve(a: Array, b: Array | None, c: Array) -> Array:
+    """B is A' if None."""
+    x, error = riccati.solve_sylvester(a, b, c)
     if not error < _LARGEST_ERROR:
         raise _explain(a, b)
     warn_if_inaccurate(error, depth=4)

@@ -42,14 +42,15 @@ def find_steady_state(matrices: Matrices) -> SteadyState:
         "The filter has no stable steady state",
         "transition has the root {root}, which no series shows, so its variance does not settle",
         "its errors would keep the root {root}. That is so for a state with no shocks, whose "
-        "variance only creeps to zero, and for a moving average with a unit root",
+        "variance only creeps to zero",
         "some combination of the series is foreseen exactly, so the gain is not determined",
+        "obs_cov",
     )
     design, errors = matrices.design[0], matrices.obs_cov[0]
     dual = Problem(
         matrices.transition[0].T.copy(), design.T.copy(), matrices.noise[0], errors, None
     )
-    predicted = tidy_covariances(solve_problem(dual, "auto", wording).x)
+    predicted = tidy_covariances(solve_problem(dual, "auto", wording, depth=5).x)
     innovation = tidy_covariances(design @ predicted @ design.T + errors)
     gain = np.linalg.solve(innovation, design @ predicted).T
     kept = np.eye(len(predicted)) - gain @ design

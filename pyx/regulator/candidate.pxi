@@ -31,6 +31,7 @@ cdef struct Candidate:
     double* spread  # G
     double* floors  # sqrt |Q[i, i]|: an X far below Q has cancelled, and is judged against Q
     Lu weight
+    double pivot  # its smallest, in units that make the largest about one
     double* weight_units
     double* rows  # (m, n) scratch
     double* solved
@@ -74,7 +75,8 @@ cdef Outcome find_gain(const Problem* p, Candidate* c) noexcept nogil:
     plain_product(c.weight.upper, p.r, 1, c.solved, p.b, m, n, m)
     plain_product(c.rows, p.st, 1, c.solved, p.a, m, n, n)
     rescale(c.weight.upper, c.weight_units, c.weight_units, m, m)
-    if not eliminate(&c.weight, m, 1) > SINGULAR_PIVOT:
+    c.pivot = eliminate(&c.weight, m, 1)
+    if not c.pivot > SINGULAR_PIVOT:
         return SINGULAR_WEIGHT
     divide_by_weight(p, c, c.gain)
     cross_product(c.closed, p.a, -1, p.bt, c.gain, m, n, n)

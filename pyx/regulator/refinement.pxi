@@ -8,6 +8,12 @@ from simd cimport padded
 cdef enum:
     MOST_CORRECTIONS = 30
 
+# A solution is refined unless its residual, and the error that may follow, are below these.
+cdef double SMALL_RESIDUAL = 2e-14
+cdef double SMALL_ERROR = 1e-11
+# After refinement, the error above which doubling gives way, and the Schur method gives up.
+cdef double DOUBLING_ERROR = 1e-9
+cdef double SCHUR_ERROR = 1e-3
 cdef double SETTLED = 1e-13
 cdef double CANCELLED = 1e-9  # an entry that a correction shrinks this much is taken for zero
 
