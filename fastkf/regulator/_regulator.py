@@ -102,5 +102,5 @@ class Regulator:
             value, gain = solve_endless(discounted, 1 / root)
         else:
             value, gain = work_backward(discounted, as_count(horizon, "horizon"), terminal_cost)
-        arrays = map(read_only, (gain, value, a - b @ gain))
-        return Policy(*arrays, self._shocks, self._discount)
+        closed_loop = read_only(a - b @ gain)
+        return Policy(read_only(gain), read_only(value), closed_loop, self._shocks, self._discount)

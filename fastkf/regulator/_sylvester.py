@@ -63,7 +63,8 @@ def _explain(a: Array, b: Array | None) -> NumericalError:
             "The solution overflows float64, or round-off changes its leading digits."
         )
     product = "one" if gaps[i, j] < 1e-7 else "too near one for float64"
+    first, second = name_root(complex(left[i])), name_root(complex(right[j]))
     return NumericalError(
-        f"The equation has no single solution: the root {name_root(left[i])} of A times the root "
-        f"{name_root(right[j])} of {'A' if b is None else 'B'} is {product}."
+        f"The equation has no single solution: the root {first} of A times the root "
+        f"{second} of {'A' if b is None else 'B'} is {product}."
     )

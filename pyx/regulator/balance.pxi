@@ -109,7 +109,8 @@ cdef bint sweep(Problem* p) noexcept nogil:
                   + magnitude(load(p.q + i * ld + j)))
         for k in range(m):
             store(outward + j, load(outward + j) + magnitude(load(p.st + k * ld + j)))
-            store(steered + j, load(steered + j) + load(p.bt + k * ld + j) * load(p.bt + k * ld + j))
+            effect = load(p.bt + k * ld + j)
+            store(steered + j, load(steered + j) + effect * effect)
     for i in range(n):
         own = max(1 - fabs(p.a[i * ld + i]), 0.0)  # entries below one do no harm
         ratio = (size_from(p.a + i * ld, 0, n) + steered[i] + own) / (outward[i] + own)

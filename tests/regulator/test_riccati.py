@@ -130,8 +130,9 @@ class TestKnownValues:
 
 
 def test_auto_turns_to_schur_where_doubling_fails():
-    matrices = np.array([[-40, -0.2], [-1e-3, -0.07]]), np.array([[-1e-4], [0.02]])
-    matrices += np.diag([7e-3, 2e-3]), np.eye(1), np.zeros((2, 1))
+    a = np.array([[2e-4, -1, -0.03], [-0.03, -20, -0.006], [20, -7, -20]])
+    b = np.array([[0.02], [-0.002], [-0.03]])
+    matrices = a, b, np.diag([30, 0.002, 0.05]), np.eye(1), np.zeros((3, 1))
     found = fk.solve_dare(*matrices)
     assert found.method == "schur"
     assert_close(found.x, found.x + newton_step(*matrices, found.x)[0], 1e-7)
