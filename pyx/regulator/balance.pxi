@@ -5,7 +5,7 @@
 
 from libc.math cimport fabs, sqrt
 
-from simd cimport LANES, load, magnitude, padded, splat, store
+from simd cimport LANES, load, magnitude, padded, splat, store, vec
 
 cdef enum:
     MOST_SWEEPS = 30
@@ -100,6 +100,7 @@ cdef bint sweep(Problem* p) noexcept nogil:
     cdef double* outward = p.factors
     cdef double* steered = p.factors + 2 * padded(max(n, m))
     cdef double own, ratio
+    cdef vec effect
     cdef bint changed = False
     clear(outward, n)
     clear(steered, n)
