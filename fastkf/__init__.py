@@ -18,6 +18,7 @@ from fastkf.statespace import Initial, OnlineFilter, StateSpace
 
 if TYPE_CHECKING:
     from fastkf import batch, decay
+    from fastkf.compat.statsmodels import accelerate, accelerated, acceleration_report
     from fastkf.estimation import CustomModel, Parameter, Results, compare, em, repeat
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
     from fastkf.regulator import (
@@ -34,6 +35,9 @@ _LAZY = {
     "Regulator": "fastkf.regulator",
     "Results": "fastkf.estimation",
     "VintageModel": "fastkf.models.vintage",
+    "accelerate": "fastkf.compat.statsmodels",
+    "accelerated": "fastkf.compat.statsmodels",
+    "acceleration_report": "fastkf.compat.statsmodels",
     "batch": "fastkf.batch",
     "compare": "fastkf.estimation",
     "decay": "fastkf.decay",
@@ -62,6 +66,9 @@ __all__ = [
     "TooLargeError",
     "VintageModel",
     "__version__",
+    "accelerate",
+    "accelerated",
+    "acceleration_report",
     "batch",
     "compare",
     "datasets",

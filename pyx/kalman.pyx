@@ -38,6 +38,7 @@ include "statespace/repair.pxi"
 include "statespace/column_smoother.pxi"
 include "statespace/totals.pxi"
 include "statespace/gradient.pxi"
+include "statespace/tangent.pxi"
 include "statespace/simulate.pxi"
 include "statespace/stream.pxi"
 
@@ -218,10 +219,45 @@ cdef class Run:
                        LESS_OUTPUT)
         return 0
 
-    def likelihood(self):
-        """Filter, keeping only the sums."""
+    def likelihood(self, idx burn=0):
+        """Filter, keeping only the sums, and those only after the first `burn` periods."""
+        cdef Backlog* q = &self.careful.backlog
+        cdef Sums* waiting = &q.trial_sums
         self.start(self.n)
+        if burn > 0:
+            self.advance(min(burn, self.n))
+            self.f.sums = Sums(0, 0, 1, 0)
+            if q.open and self.f.status == FINE:  # it will add terms of the burnt periods too
+                try_backlog(q, &self.careful.columns, self.careful.tolerance)
+                self.f.sums = Sums(-waiting.count, -waiting.log_det, 1 / waiting.product,
+                                   -waiting.squares)
         self.advance(self.n)
+
+    def tangent(self, tuple changes not None, cnp.ndarray start_cov not None):
+        """(n, 4): each period's sums of log F and of v^2 / F, each followed by its derivative.
+
+        None unless the start is finite, the errors uncorrelated, and every F safely positive.
+        """
+        cdef const Model* s = &self.system.model
+        if s.correlated or not s.regular or s.columns > s.finite_columns:
+            return None
+        cdef Tangent g
+        cdef dict outputs = {}
+        cdef double* terms = new_output(outputs, "terms", self.n, 4)
+        cdef idx first = 0
+        cdef bint fine = True
+        cdef unsigned mode
+        self.start(self.n)
+        allocate_tangent(&g, self.arena, s, self.n, changes, start_cov)
+        while fine and first < self.n:
+            with nogil:
+                mode = flush_subnormals()
+                fine = run_tangent(&g, s, &self.f.reader, first, min(first + self.chunk, self.n),
+                                   terms)
+                restore_subnormals(mode)
+            first += self.chunk
+            PyErr_CheckSignals()
+        return outputs["terms"] if fine else None
 
     def likelihood_terms(self):
         """Filter, and return each period's log-likelihood."""

@@ -23,6 +23,11 @@ from fastkf.statespace._stationary import solve_stationary
 _COMPUTED_PRIOR_SLACK = 1e-15
 
 
+def check_prior(stack: Array, original: Any, name: str = "the initial cov") -> None:
+    slack = _COMPUTED_PRIOR_SLACK * max(*stack[0].diagonal().tolist(), 0.0)
+    check_covariance(stack, name, original, slack)
+
+
 class _Block(NamedTuple):
     kind: Literal["known", "diffuse", "stationary"]
     size: int | None
@@ -51,8 +56,7 @@ class Initial:
                 "but they must be (states,) and (states, states)."
             )
         stack = spread.reshape(1, m, m)
-        slack = _COMPUTED_PRIOR_SLACK * max(stack[0].diagonal().max(), 0.0)
-        check_covariance(stack, "the initial cov", cov, slack)
+        check_prior(stack, cov)
         return cls((_Block("known", m, read_only(center), read_only(stack[0])),))
 
     @classmethod

@@ -89,6 +89,45 @@ def covariance_roots(cnp.ndarray stack not None):
     return outputs["roots"]
 
 
+cdef bint invert_root(double* rows, const double* cov, const double* y, idx p) noexcept nogil:
+    """Eliminate in the rows of [C | I], which leaves the inverse of C's Cholesky factor."""
+    cdef idx ld = padded(p), i, j
+    cdef double* row
+    clear(rows, 2 * p * ld)
+    for i in range(p):
+        if isnan(y[i]):
+            continue
+        row = rows + 2 * i * ld
+        copy_values(row, cov + i * p, p)
+        row[ld + i] = 1
+        for j in range(i):
+            add_scaled(row, -rows[2 * j * ld + i], rows + 2 * j * ld, ld + j + 1)
+        if not row[i] > NULL_SHARE * fabs(cov[i * p + i]):
+            return False
+        scale(row, 1 / sqrt(row[i]), row, 2 * ld)
+    return True
+
+
+def inverse_roots(cnp.ndarray stack not None, cnp.ndarray data not None):
+    """For covariances (n, p, p), lower triangles W with W'W the inverse of each observed part.
+
+    W is zero where the data, (n, p), are missing. None if an observed part is singular.
+    """
+    cdef idx n = len(data), p = stack.shape[stack.ndim - 1], ld = padded(p), t, i
+    cdef const double* cov = buffer_of(stack, n * p * p)
+    cdef const double* y = buffer_of(data, n * p)
+    cdef dict outputs = {}
+    cdef double* roots = new_output(outputs, "roots", n, p, p)
+    cdef Arena arena = Arena()
+    cdef double* rows = arena.empty(2 * p * ld)
+    for t in range(n):
+        if not invert_root(rows, cov + t * p * p, y + t * p, p):
+            return None
+        for i in range(p):
+            copy_values(roots + (t * p + i) * p, rows + (2 * i + 1) * ld, p)
+    return outputs["roots"]
+
+
 def state_noise(cnp.ndarray selection not None, cnp.ndarray state_cov not None):
     """R Q R', exactly symmetric, for stacks of one matrix or of one per period."""
     cdef idx n = max(len(selection), len(state_cov)), m = len(selection[0]), r = len(state_cov[0])

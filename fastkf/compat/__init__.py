@@ -1,0 +1,1 @@
+"""Other libraries' interfaces on fastkf's kernels. Each module is named after its peer."""

@@ -1,0 +1,136 @@
+"""statsmodels' state-space models on fastkf's kernels."""
+
+import re
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from fastkf._errors import BuildError, FastKFWarning, InputError
+
+try:
+    import statsmodels
+except ImportError as error:
+    raise BuildError('Acceleration needs statsmodels: pip install ".[stats]"') from error
+
+from statsmodels.tsa.statespace.mlemodel import MLEModel
+from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
+
+from fastkf.compat.statsmodels._model import BORROWED, attach, detach, fast_class, obstacle
+from fastkf.compat.statsmodels._record import OPEN_RECORDS, Record
+from fastkf.compat.statsmodels._smoother import FastSmoother
+
+__all__ = ["accelerate", "accelerated", "acceleration_report"]
+
+_Model = TypeVar("_Model")
+_TESTED = (0, 14), (0, 15)
+_LOCK = threading.Lock()
+
+
+def accelerate(model: _Model) -> _Model:
+    """Run a statsmodels state-space model on fastkf's kernels, and return that same model.
+
+    Its results are statsmodels' own objects. Its clones and pickles stay accelerated, and so do
+    `append`, `extend` and `apply`. A call that the kernels cannot serve goes to statsmodels.
+
+    Examples
+    --------
+    >>> from statsmodels.tsa.api import SARIMAX
+    >>> from fastkf.datasets import nile
+    >>> accelerate(SARIMAX(nile().to_numpy(), order=(0, 1, 1))).fit(disp=False).params.round(2)[0]
+    np.float64(-0.73)
+    """
+    if not isinstance(model, MLEModel):
+        hint = " Pass its .model." if isinstance(getattr(model, "model", None), MLEModel) else ""
+        raise InputError(
+            "accelerate needs a statsmodels state-space model, such as SARIMAX or another "
+            f"subclass of MLEModel, but it got {type(model).__name__}.{hint}"
+        )
+    _check_version(depth=3)
+    BORROWED.discard(model)
+    attach(model)
+    return model
+
+
+@contextmanager
+def accelerated() -> Iterator[object]:
+    """Accelerate every state-space model built inside the block, in any thread.
+
+    At its end those models and statsmodels itself are as they would have been without it. The
+    block's value can be passed to `acceleration_report`.
+    """
+    _check_version(depth=4)
+    record = Record()
+    with _LOCK:
+        if not OPEN_RECORDS:
+            MLEModel.__init__ = _borrowing(MLEModel.__init__)
+        OPEN_RECORDS.append(record)
+    try:
+        yield record
+    finally:
+        with _LOCK:
+            OPEN_RECORDS[:] = [other for other in OPEN_RECORDS if other is not record]
+            if not OPEN_RECORDS:
+                MLEModel.__init__ = MLEModel.__init__.__wrapped__
+                while BORROWED:
+                    detach(BORROWED.pop())
+
+
+def acceleration_report(subject: Any) -> pd.DataFrame:
+    """How many calls went to fastkf and to statsmodels, and why to the latter.
+
+    Parameters
+    ----------
+    subject
+        A model, its results, or the value of an `accelerated` block.
+
+    Returns
+    -------
+    DataFrame
+        The columns are step, path, calls and reason.
+    """
+    if isinstance(subject, Record):
+        return subject.table()
+    model = subject if isinstance(subject, MLEModel) else getattr(subject, "model", None)
+    if not isinstance(model, MLEModel):
+        raise InputError(
+            "acceleration_report needs a state-space model, its results or the value of an "
+            f"accelerated() block, but it got {type(subject).__name__}."
+        )
+    if type(model.ssm) is FastSmoother:
+        return model.ssm._notes.record.table()
+    if model.ssm is None:
+        raise InputError("The record of calls went with the data that remove_data() took away.")
+    return Record({("all", obstacle(model) or "the model is not accelerated"): 0}).table()
+
+
+def _borrowing(initialise: Any) -> Any:
+    @wraps(initialise)
+    def borrow(self: Any, *arguments: Any, **options: Any) -> None:
+        initialise(self, *arguments, **options)
+        with _LOCK:
+            if OPEN_RECORDS:
+                BORROWED.add(self)
+                attach(self)
+
+    return borrow
+
+
+def _check_version(depth: int) -> None:
+    version = tuple(map(int, re.findall(r"\d+", statsmodels.__version__)[:2]))
+    if not _TESTED[0] <= version <= _TESTED[1]:
+        warnings.warn(
+            "Acceleration is tested with statsmodels {}.{} to {}.{}".format(*_TESTED[0], *_TESTED[1])
+            + f", but this is {statsmodels.__version__}. Compare a fit with and without it.",
+            FastKFWarning,
+            stacklevel=depth,
+        )
+
+
+def _blank(plain: Any) -> Any:
+    """An accelerated object with no state yet. Stored pickles call this, so it must never move."""
+    return object.__new__(FastSmoother if plain is SimulationSmoother else fast_class(plain))
