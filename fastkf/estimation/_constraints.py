@@ -96,21 +96,27 @@ class HalfLine(Constraint):
 
 @dataclass(frozen=True)
 class Interval(Constraint):
-    """lower + (upper - lower) sin² x"""
+    """near + (far - near) sin² x, from the end nearer to zero, where floats are denser."""
 
     lower: float
     upper: float
 
     reach = 0.25
 
+    @property
+    def _ends(self) -> list[float]:
+        return sorted((self.lower, self.upper), key=abs)
+
     def coordinates(self, value: Array) -> Array:
         if (value < self.lower).any() or (value > self.upper).any():
             raise InputError(f"it must lie from {self.lower:g} to {self.upper:g}")
-        return np.arcsin(np.sqrt((value.ravel() - self.lower) / (self.upper - self.lower)))
+        near, far = self._ends
+        return np.arcsin(np.sqrt((value.ravel() - near) / (far - near)))
 
     def value(self, x: Array) -> Array:
         share = np.sin(x - pi * np.rint(x / pi)) ** 2
-        mixture = (1 - share) * self.lower + share * self.upper
+        near, far = self._ends
+        mixture = (1 - share) * near + share * far
         return np.reshape(np.minimum(np.maximum(mixture, self.lower), self.upper), self.shape)
 
     def nearest_edge(self, x: Array) -> Array:

@@ -17,10 +17,12 @@ from fastkf._arguments import generator, one_of, whole_number
 from fastkf._arrays import Array
 from fastkf._errors import FastKFWarning, InputError, NumericalError
 from fastkf.estimation._custom_results import CustomResults, label_scores
+from fastkf.estimation._diffuse import pulled_by_scale
 from fastkf.estimation._inference import (
     COVARIANCES,
     in_parameters,
     infer,
+    leave_loose_bounds,
     mark_plateaus,
     move_to_bounds,
 )
@@ -150,10 +152,13 @@ class CustomModel:
                 progress=progress,
                 label="starts",
             )
-            peak, at_edge = move_to_bounds(likelihood, best_peak(peaks))
+            peak = leave_loose_bounds(likelihood, best_peak(peaks), max_iter)
+            peak, at_edge = move_to_bounds(likelihood, peak)
             peak = mark_plateaus(likelihood, peak)
-            inference = infer(layout, peak, at_edge, likelihood.scores(peak.x, peak.scales.steps))
-        model = likelihood.state_space(layout.values(peak.x))
+            scores = likelihood.scores(peak.x, peak.scales.steps)
+            model = likelihood.state_space(layout.values(peak.x))
+            pulled = pulled_by_scale(likelihood, peak, model)
+            inference = infer(likelihood, peak, at_edge, scores, pulled)
         # This also gives the warnings that trials keep back.
         peak = peak._replace(loglike=model.loglike(likelihood.trials.sample.values))
         fit = CustomResults(

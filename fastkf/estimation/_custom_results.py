@@ -11,16 +11,19 @@ from fastkf._arguments import one_of, whole_number
 from fastkf._arrays import Array
 from fastkf._errors import InputError, NumericalError
 from fastkf.estimation import _diagnostics
+from fastkf.estimation._diffuse import scale_gap
 from fastkf.estimation._hypothesis import HypothesisTest, chi_square_test
-from fastkf.estimation._inference import COVARIANCES, Inference, Mask
+from fastkf.estimation._inference import COVARIANCES, Inference
 from fastkf.estimation._parameter import Layout
 from fastkf.estimation._results import Results
 from fastkf.estimation._search import SAME_HEIGHT, Peak
+from fastkf.estimation._shape import Mask
 from fastkf.estimation._trial import Trials
 from fastkf.statespace import StateSpace
 from fastkf.statespace._sample import Sample
 
 _MOST_LISTED = 12
+_SAME_SCALE = 1e-3  # in the log-likelihood
 
 
 def label_scores(scores: Array, sample: Sample, labels: Sequence[str]) -> pd.DataFrame:
@@ -77,11 +80,19 @@ class CustomResults(Results):
         )
 
     def _find_doubts(self, peak: Peak, cov: str) -> list[str]:
-        if peak.failure:
-            return [
-                f"The search has not converged, so there are no standard errors: {peak.failure}."
-            ]
         doubts = []
+        if peak.failure:
+            doubts.append(
+                f"The search has not converged, so there are no standard errors: {peak.failure}."
+            )
+        if pulled := self._marked(self._inference.pulled):
+            # The coordinates of an array need not match its entries.
+            names = list(dict.fromkeys(name.partition("[")[0] for name in pulled))
+            doubts.append(
+                f"The effect of the diffuse start on y depends on {_listed(names)}, so the "
+                "likelihood favours values that shrink it, whatever the data. Give the states "
+                "concerned a stationary or known start with `initial`, or fix their scale."
+            )
         if self.unidentified:
             doubts.append(
                 f"Not identified: {_listed(self.unidentified)}. Other values fit as well, or too "
@@ -210,6 +221,15 @@ class CustomResults(Results):
                 raise NumericalError(
                     f"The {role} fit does not identify {_listed(fit.unidentified)}, so the "
                     "degrees of freedom are unknown."
+                )
+        # A fit whose own parameters move this term has warned of it.
+        if not self._inference.pulled.any():
+            gap = scale_gap(self._state_space, restricted._state_space, own)
+            if gap > _SAME_SCALE:
+                raise InputError(
+                    "The two fits differ in the form or units of their diffuse states, which "
+                    f"alone moves the log-likelihood by {gap:.4g}. Write the restricted model "
+                    "with the same states, as by Parameter.fixed."
                 )
         gain = self.loglike - restricted.loglike
         if gain < -SAME_HEIGHT:

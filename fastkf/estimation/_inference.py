@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastkf._arrays import Array
+from fastkf._errors import NumericalError
 from fastkf.estimation._parameter import Layout
-from fastkf.estimation._search import FLAT, Objective, Peak
+from fastkf.estimation._search import SAME_HEIGHT, Peak, climb
+from fastkf.estimation._shape import FLAT, Mask, Objective, resolve
 
-Mask = NDArray[np.bool_]
 COVARIANCES = {"hessian": "Hessian", "opg": "outer product", "sandwich": "sandwich"}
 
 # In standard errors: near enough to try the bound itself, and too near to tell from it.
@@ -24,6 +24,24 @@ class Inference(NamedTuple):
     scores: Array
     at_bound: Mask
     unidentified: Mask
+    pulled: Mask  # by the scale of the diffuse states
+
+
+def leave_loose_bounds(objective: Objective, peak: Peak, max_iter: int) -> Peak:
+    """Search again from inside each bound that the likelihood does not press on.
+
+    Such a point may be the end of a level ridge, which shows as flat only away from its ends.
+    """
+    if peak.information is None:
+        return peak
+    steps, idle = peak.scales
+    near = abs(peak.x - objective.layout.nearest_edge(peak.x)) < _NEAR_EDGE * steps
+    loose = near & ~idle & (abs(peak.information.diagonal()) < _NEAR_EDGE)
+    inside = peak.x + 0.3 * steps * loose
+    if not loose.any() or objective.loglike(inside) == -np.inf:
+        return peak
+    other = climb(objective, inside, max_iter)
+    return other if not other.failure and other.loglike > peak.loglike - SAME_HEIGHT else peak
 
 
 def move_to_bounds(objective: Objective, peak: Peak) -> tuple[Peak, Mask]:
@@ -71,32 +89,42 @@ def in_parameters(layout: Layout, jacobian: Array, slopes: Array, at_bound: Mask
     return result
 
 
-def infer(layout: Layout, peak: Peak, at_edge: Mask, scores: Array) -> Inference:
+def infer(
+    objective: Objective, peak: Peak, at_edge: Mask, scores: Array, pulled: Mask
+) -> Inference:
     """The delta method, within the directions where the likelihood is curved."""
-    k, steps = len(peak.x), peak.scales.steps
+    layout, k, steps = objective.layout, len(peak.x), peak.scales.steps
     at_bound = layout.on_boundary(at_edge)
     jacobian = layout.jacobian(peak.x, steps)
     singular = layout.on_boundary(at_edge | (peak.x == layout.nearest_edge(peak.x)))
     natural_scores = in_parameters(layout, jacobian, scores, singular)
     covariances = {kind: np.full((k, k), np.nan) for kind in COVARIANCES}
     if peak.information is None:
-        return Inference(covariances, natural_scores, at_bound, np.zeros(k, bool))
+        return Inference(covariances, natural_scores, at_bound, np.zeros(k, bool), pulled)
 
-    inside = ~at_edge
-    curvatures, axes = np.linalg.eigh(peak.information[np.ix_(inside, inside)])
-    curved = curvatures > FLAT
-    response = (jacobian * steps)[:, inside] @ axes
-    flat_part = np.linalg.norm(response[:, ~curved], axis=1)
-    unidentified = flat_part > _FLAT_SHARE * np.linalg.norm(response, axis=1)
+    shape = resolve(objective, peak.x, peak.scales, peak.information, np.zeros(k), ~at_edge)
+    curved = shape.curved & (shape.curvatures > 0)
+    response = jacobian * steps * ~at_edge
+    largest = abs(response).max(axis=1, initial=0, keepdims=True)
+    relative = response / np.where(largest > 0, largest, 1)
+    flat_part = np.linalg.norm(relative @ shape.axes[:, ~curved], axis=1)
+    unidentified = flat_part > _FLAT_SHARE * np.linalg.norm(relative, axis=1)
     unidentified = (unidentified | peak.scales.idle) & ~at_bound
 
     # In these coordinates the Hessian is minus the identity.
-    whiten = axes[:, curved] / np.sqrt(curvatures[curved])
-    response, white_scores = (jacobian * steps)[:, inside] @ whiten, (scores * steps)[:, inside]
+    whiten = shape.basis[:, curved]
+    response = response @ whiten
     response[at_bound | unidentified] = np.nan
+    largest = abs(response).max(axis=1, initial=0)
+    for j in np.flatnonzero((largest > 1e150) | ((largest > 0) & (largest < 1e-150))):
+        raise NumericalError(
+            f"The standard error of {layout.labels[j]} is about {largest[j]:.0e}, so its square is "
+            "beyond float64. Rescale the data."
+        )
     covariances["hessian"] = response @ response.T
+    white_scores = (scores * steps)[:, ~at_edge] @ whiten[~at_edge]
     if np.isfinite(white_scores).all():
-        sizes, directions = np.linalg.eigh(whiten.T @ (white_scores.T @ white_scores) @ whiten)
+        sizes, directions = np.linalg.eigh(white_scores.T @ white_scores)
         # Scores sum to zero, so with too few periods their outer product is singular.
         if sizes.min(initial=1) > FLAT:
             for kind, power in [("opg", -0.5), ("sandwich", 0.5)]:
@@ -105,4 +133,4 @@ def infer(layout: Layout, peak: Peak, at_edge: Mask, scores: Array) -> Inference
     lacking = at_bound | unidentified
     for cov in covariances.values():
         cov[lacking | lacking[:, None]] = np.nan
-    return Inference(covariances, natural_scores, at_bound, unidentified)
+    return Inference(covariances, natural_scores, at_bound, unidentified, pulled)

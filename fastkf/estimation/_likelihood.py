@@ -26,6 +26,7 @@ _KEYS = (*AXES, "initial", "state_names")
 _REQUIRED = ("transition", "design", "state_cov", "obs_cov")
 # In units of a coordinate's scale, and at least in units of the coordinate itself.
 _FORWARD_STEP, _CENTRAL_STEP, _HESSIAN_STEP, _SHORTEST_STEP = 1e-6, 1e-4, 1e-3, 1e-11
+_LONGEST_STEP = 0.03
 
 
 class _Point(NamedTuple):
@@ -41,6 +42,9 @@ class Likelihood:
     def __init__(self, y: Any, build: Build, layout: Layout) -> None:
         self.layout, self._build = layout, build
         self.rejection: str | None = None  # why the latest bad point was bad
+        # A coordinate may be large only because its bound is far, and still need short steps.
+        unbounded = np.isnan(layout.nearest_edge(np.zeros(len(layout.labels))))
+        self._longest = np.where(unbounded, inf, _LONGEST_STEP)
         values = layout.complete(None)
         try:
             arguments = self._call(values)
@@ -72,7 +76,7 @@ class Likelihood:
         try:
             point = self._evaluate(x)
             share = _CENTRAL_STEP if precise else _FORWARD_STEP
-            gradient = self._chain(x, point, _steps(x, steps, share).tolist(), precise)
+            gradient = self._chain(x, point, self._steps(x, steps, share).tolist(), precise)
             if not isfinite(point.loglike + gradient.sum()):
                 raise NumericalError("The gradient is not finite.")
         except Exception as error:
@@ -82,7 +86,7 @@ class Likelihood:
 
     def hessian(self, x: Array, steps: Array) -> Array:
         """dG · dM + G · d²M, in units of `steps`; NaN beside a rejected point."""
-        lengths = (x + _steps(x, steps, _HESSIAN_STEP)) - x
+        lengths = (x + self._steps(x, steps, _HESSIAN_STEP)) - x
         try:
             centre = self._evaluate(x)
             bends = self._filter_bends(x, lengths) + self._function_bends(x, centre, lengths)
@@ -94,10 +98,14 @@ class Likelihood:
     def scores(self, x: Array, steps: Array) -> Array:
         """(n, k): central differences of each period's term; NaN beside a rejected point."""
         scores = np.full((len(self.trials.sample.values), len(x)), np.nan)
-        for j, step in enumerate(np.diag(_steps(x, steps, _CENTRAL_STEP))):
+        for j, step in enumerate(np.diag(self._steps(x, steps, _CENTRAL_STEP))):
             up, down = x + step, x - step
             scores[:, j] = (self._terms(up) - self._terms(down)) / (up[j] - down[j])
         return scores
+
+    def _steps(self, x: Array, scales: Array, share: float) -> Array:
+        steps = np.maximum(share * scales, _SHORTEST_STEP * abs(x))
+        return np.minimum(steps, self._longest * scales)
 
     def _terms(self, x: Array) -> Array | float:
         try:
@@ -229,10 +237,6 @@ class Likelihood:
         if not getattr(error, "__notes__", None):
             error.add_note(f"This was at the trial values: {_describe(self.layout.values(x))}")
         raise error
-
-
-def _steps(x: Array, scales: Array, share: float) -> Array:
-    return np.maximum(share * scales, _SHORTEST_STEP * abs(x))
 
 
 def _given(arguments: Mapping[str, Any]) -> set[str]:

@@ -51,8 +51,11 @@ def _probe(bend: Callable[[float], float], guess: float, reach: float) -> float:
         size = bend(h)
         if 0.1 <= size <= 10:
             # A huge step can move the likelihood by round-off alone, which is not quadratic.
-            if not 1e-4 < h / guess < 1e4 and max(bend(h / 1e3), bend(h / 3e3)) > 3e-5 * size:
-                return np.nan
+            if not 1e-4 < h / guess < 1e4:
+                small, smaller = bend(h / 1e3), bend(h / 3e3)
+                if max(small, smaller) > 3e-5 * size:
+                    quadratic = abs(9 * smaller - small) < 1e-3 * small
+                    return min(h / 1e3 / sqrt(small), h) if quadratic else np.nan
             return min(h / sqrt(size), reach, long)
         if size < 0.1:
             short, short_bend = h, size

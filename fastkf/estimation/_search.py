@@ -7,36 +7,22 @@ standard error. Otherwise that Hessian sets the coordinates for another round.
 
 from collections.abc import Callable, Sequence
 from math import inf
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from fastkf._arrays import Array
 from fastkf.estimation._parameter import Layout
 from fastkf.estimation._scales import Scales, find_scales, fit_magnitudes
+from fastkf.estimation._shape import FLAT, Objective, Shape, measure
 
-# Curvatures are in units of `Scales.steps`, in which the Hessian's diagonal is about one.
-FLAT = 1e-6
-_ROUND_OFF = 1e-3  # in a derivative along an idle coordinate, whose scale is unknown
 # Squared Newton steps, in standard errors.
 _NEAR, _ACCEPTABLE, _CLOSE, _EXACT = 1e-3, 1e-6, 1e-8, 1e-15
+_KINK = 100  # a curvature so far above that of a whole step
+_FARTHEST = 1e11  # in standard errors; beyond it, round-off is 0.1% of the Hessian's step
 _MOST_ROUNDS = 60
 _MOST_DRAWS = 30
 SAME_HEIGHT = 1e-5  # log-likelihoods this close are those of one maximum
-
-
-class Objective(Protocol):
-    """A log-likelihood of the layout's coordinates, which is -inf at a rejected point."""
-
-    layout: Layout
-
-    def loglike(self, x: Array) -> float: ...
-
-    def gradient(self, x: Array, steps: Array, *, precise: bool) -> tuple[float, Array]:
-        """The value and its gradient; `steps` gives the scale of each coordinate."""
-
-    def hessian(self, x: Array, steps: Array) -> Array:
-        """In units of `steps`; NaN if a point beside x is rejected."""
 
 
 class Peak(NamedTuple):
@@ -46,25 +32,6 @@ class Peak(NamedTuple):
     failure: str | None  # why it has not converged
     scales: Scales
     information: Array | None = None  # minus the Hessian, in units of the scales
-
-
-class _Shape(NamedTuple):
-    """The quadratic model at a point, in units of the scales."""
-
-    information: Array
-    curvatures: Array
-    axes: Array
-    slopes: Array  # along the axes
-
-    @property
-    def newton(self) -> Array:
-        curved = abs(self.curvatures) > FLAT
-        return self.axes[:, curved] @ (self.slopes[curved] / abs(self.curvatures[curved]))
-
-    def distance(self, floor: float) -> float:
-        """The squared Newton step, with flat axes given the curvature `floor`."""
-        size = abs(self.curvatures)
-        return float(np.sum(self.slopes**2 / np.where(size > FLAT, size, floor)))
 
 
 def draw_start(objective: Objective, x: Array) -> Callable[[np.random.Generator], Array]:
@@ -105,7 +72,7 @@ def climb(objective: Objective, x: Array, max_iter: int) -> Peak:
             scales = find_scales(loglike, x, value, layout.reach, scales)
             basis = np.eye(len(x))
         else:
-            basis = shape.axes / np.sqrt(np.maximum(abs(shape.curvatures), FLAT))
+            basis = shape.basis
         basis *= np.where(scales.idle, 0, scales.steps)[:, None]
         budget = min(40 + 8 * len(x), max_iter - iterations)
         x, value, used = _quasi_newton(objective, x, value, basis, scales.steps, budget)
@@ -117,10 +84,17 @@ def climb(objective: Objective, x: Array, max_iter: int) -> Peak:
                 x, value = _best_along(objective, x, value, step)
         else:
             stationary = value
-            if shape.curvatures[0] < -FLAT:  # a saddle
-                x, value = _best_along(objective, x, value, scales.steps * shape.axes[:, 0])
+            lowest = int(np.argmin(np.where(shape.curved, shape.curvatures, 0)))
+            if shape.curved[lowest] and (curvature := shape.curvatures[lowest]) < 0:  # a saddle
+                axis = (shape.axes if curvature < -FLAT else shape.basis)[:, lowest]
+                x, value = _best_along(objective, x, value, scales.steps * axis)
             if settled and value == stationary:
+                if flaw := _too_wide(layout, x, scales) or _kink(layout, scales, shape):
+                    return Peak(x, value, iterations, flaw, scales)
                 return Peak(x, value, iterations, None, scales, shape.information)
+            # Along a narrow ridge, round-off hides the slope from the quasi-Newton search.
+            if (shape.curved & (abs(shape.curvatures) < FLAT)).any():
+                x, value = _best_along(objective, x, value, scales.steps * shape.newton)
         if iterations >= max_iter:
             failure = f"it reached max_iter={max_iter}"
             break
@@ -130,7 +104,27 @@ def climb(objective: Objective, x: Array, max_iter: int) -> Peak:
     else:
         failure = "the likelihood keeps rising, and may have no maximum"
     assert scales is not None
-    return Peak(x, value, iterations, failure, scales)
+    return Peak(x, value, iterations, _too_wide(layout, x, scales) or failure, scales)
+
+
+def _too_wide(layout: Layout, x: Array, scales: Scales) -> str | None:
+    """A bounded value is its bound plus a distance, and has the round-off of both."""
+    far = abs(x - layout.nearest_edge(x)) > _FARTHEST * scales.steps
+    for j in np.flatnonzero(far):
+        return (
+            f"a bound of {layout.labels[j]} is so many standard errors away that round-off hides "
+            "its value. Move the bound nearer, or use Parameter.free"
+        )
+    return None
+
+
+def _kink(layout: Layout, scales: Scales, shape: Shape) -> str | None:
+    for j in np.flatnonzero((shape.information.diagonal() > _KINK) & ~scales.idle):
+        return (
+            f"the likelihood has a kink or spike in {layout.labels[j]}. State its limits, such as "
+            "stationarity, in its Parameter, and use no abs, max or clip in build"
+        )
+    return None
 
 
 def _quasi_newton(
@@ -157,26 +151,13 @@ def _quasi_newton(
     return (x + basis @ best_z, best, outcome.nit) if best > value else (x, value, outcome.nit)
 
 
-def _measure(objective: Objective, x: Array, scales: Scales) -> _Shape | None:
-    steps, idle = scales
-    information = -objective.hessian(x, steps)
-    value, gradient = objective.gradient(x, steps, precise=True)
-    if value == -inf or not np.isfinite(information).all():
-        return None
-    # Two idle coordinates may still matter together, as a and b do in a b at zero.
-    information[(idle | idle[:, None]) & (abs(information) < _ROUND_OFF)] = 0
-    curvatures, axes = np.linalg.eigh(information)
-    slope = np.where(idle & (abs(gradient * steps) < _ROUND_OFF), 0, gradient * steps)
-    return _Shape(information, curvatures, axes, slope @ axes)
-
-
 def _polish(
     objective: Objective, x: Array, value: float, scales: Scales
-) -> tuple[Array, float, _Shape | None, bool]:
+) -> tuple[Array, float, Shape | None, bool]:
     """Newton steps from near a stationary point, and whether they reached it."""
     last = inf
     for steps_left in reversed(range(5)):
-        if (shape := _measure(objective, x, scales)) is None:
+        if (shape := measure(objective, x, scales)) is None:
             return x, value, None, False
         distance = shape.distance(inf)
         settled = shape.distance(100 * FLAT) < _ACCEPTABLE

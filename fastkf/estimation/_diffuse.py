@@ -1,0 +1,89 @@
+"""The part of a diffuse likelihood that only reflects the scale of the diffuse states.
+
+Let X be the effect of the diffuse states on the observations. Any rows of X that identify them
+split the likelihood into a density of the other observations given these, and -log |det| of the
+rows. That term says nothing of the data, so likelihoods are comparable only where some choice of
+rows gives it the same value.
+"""
+
+import numpy as np
+
+from fastkf._arrays import Array
+from fastkf.estimation._likelihood import Likelihood
+from fastkf.estimation._search import Peak
+from fastkf.estimation._shape import Mask
+from fastkf.estimation._trial import Trials
+from fastkf.statespace import StateSpace
+from fastkf.statespace._initial import resolve_start
+
+_LATER_PERIODS = 100  # past the diffuse phase, in which to look for rows that two models share
+_INDEPENDENT = 1e-7
+_STEP, _PULL = 0.01, 1e-3  # in standard errors
+
+
+def scale_gap(first: StateSpace, second: StateSpace, trials: Trials) -> float:
+    """By how much the term differs between two models of one sample."""
+    if not trials.diffuse_nobs:
+        return 0.0
+    own, other = _effects(first, trials), _effects(second, trials)
+    order = np.arange(len(own))
+    if own.shape == other.shape:
+        if np.array_equal(own, other):
+            return 0.0
+        order = np.argsort((own != other).any(axis=1), kind="stable")
+    rows = order[_first_independent(own[order], trials.diffuse_nobs)]
+    return abs(_log_volume(own[rows]) - _log_volume(other[rows]))
+
+
+def pulled_by_scale(likelihood: Likelihood, peak: Peak, model: StateSpace) -> Mask:
+    """The coordinates that move the term."""
+    pulled = np.zeros(len(peak.x), bool)
+    if not likelihood.trials.diffuse_nobs:
+        return pulled
+    for j, step in enumerate(np.diag(_STEP * peak.scales.steps)):
+        if likelihood.loglike(peak.x + step) == -np.inf:
+            continue
+        moved = likelihood.state_space(likelihood.layout.values(peak.x + step))
+        if not all(
+            np.array_equal(getattr(model._matrices, name), getattr(moved._matrices, name))
+            for name in ("transition", "design")
+        ):
+            pulled[j] = scale_gap(model, moved, likelihood.trials) > _STEP * _PULL
+    return pulled
+
+
+def _effects(model: StateSpace, trials: Trials) -> Array:
+    """X, with a row for each of the early observations."""
+    matrices = model._matrices
+    seen = ~np.isnan(trials.sample.table()[: trials.diffuse_periods + _LATER_PERIODS])
+    states = np.eye(model.n_states)[:, resolve_start(model.initial, matrices).diffuse_states]
+    rows = []
+    with np.errstate(all="ignore"):
+        for t, present in enumerate(seen):
+            rows.append(matrices.design[t % len(matrices.design)][present] @ states)
+            states = matrices.transition[t % len(matrices.transition)] @ states
+    effects = np.concatenate(rows)
+    return np.where(np.isfinite(effects), effects, 0.0)
+
+
+def _first_independent(effects: Array, count: int) -> list[int]:
+    # Each state's unit is its first effect, as later ones may grow without limit.
+    large = abs(effects) > 1e-12 * abs(effects[: 2 * count]).max(axis=0)
+    units = abs(effects[large.argmax(axis=0), np.arange(effects.shape[1])])
+    rest = effects / np.where(units > 0, units, 1)
+    floors, chosen = _INDEPENDENT * np.linalg.norm(rest, axis=1), []
+    for _ in range(count):
+        sizes = np.linalg.norm(rest, axis=1)
+        if not (sizes > floors).any():
+            break
+        chosen.append(row := int(np.argmax(sizes > floors)))
+        axis = rest[row] / sizes[row]
+        rest = rest - np.outer(rest @ axis, axis)
+    return chosen
+
+
+def _log_volume(rows: Array) -> float:
+    # Householder's method is accurate in each state's own units if the largest comes first.
+    columns = rows.T[np.argsort(-abs(rows).max(axis=0, initial=0))]
+    with np.errstate(divide="ignore"):
+        return float(np.log(abs(np.linalg.qr(columns, mode="r").diagonal())).sum())
