@@ -1,18 +1,8 @@
-"""The EM algorithm, for any of a model's matrices.
-
-Both equations and the start have the form u = B x + noise, with noise e ~ N(0, S). By Fisher's
-identity the gradient G holds the expectations of the M-step, with every gap accounted for:
-
-    Σ E[e x'] = S G_B,        Σ E[e e'] = n S + 2 S G_S S.
-
-So B moves by S G_B (Σ E[x x'])⁻¹. No covariance is inverted, and none is found as a difference
-of the states' second moments, which on a chain of integrators cancel.
-"""
+"""The EM algorithm, for any of a model's matrices."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,17 +10,17 @@ from numpy.typing import ArrayLike
 from fastkf._arguments import real_number, whole_number
 from fastkf._arrays import Array, read_only
 from fastkf._errors import FastKFWarning, InputError
-from fastkf._kernels.kalman import Run, covariance_roots
-from fastkf.estimation._em_plan import Plan, make_plan
-from fastkf.estimation._repeat import stop_if_cancelled
-from fastkf.estimation._trial import Trials, is_bad_point
-from fastkf.statespace import Initial, StateSpace
-from fastkf.statespace._gradient import Gradient
+from fastkf._kernels.kalman import Run
+from fastkf.estimation._diffuse import scale_gap
+from fastkf.estimation._em_climb import Climber, Point
+from fastkf.estimation._em_plan import Plan, make_plan, no_maximum
+from fastkf.estimation._em_step import maximisation
+from fastkf.estimation._trial import Trials
+from fastkf.statespace import StateSpace
 from fastkf.statespace._sample import read_sample
 
 _MOST_HALVINGS = 20
-_MOST_SHRINKAGE = 1e-6  # of a variance in one step; beyond it, n S + 2 S G S cancels
-_PROBE_GAIN = 0.01
+_SAME_SCALE = 1e-8  # in the log-likelihood
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,38 +110,44 @@ def em(
 def _iterate(
     plan: Plan, trials: Trials, model: StateSpace, max_iter: int, tol: float
 ) -> tuple[StateSpace, list[float], str | None]:
-    gradient = trials.gradient(model)
-    loglikes = [gradient.loglike]
+    climber, point = Climber(plan, trials), Point(model, trials.gradient(model))
+    loglikes = [point.loglike]
+
+    def accept(step: Point) -> Point:
+        watched = trials.diffuse_periods > 1 and plan.needs_states
+        if watched and scale_gap(model, step.model, trials) > _SAME_SCALE:
+            raise no_maximum("transition")
+        loglikes.append(step.loglike)
+        return step
+
     while len(loglikes) <= max_iter:
-        stop_if_cancelled()
-        changes = _maximisation(plan, trials, model, gradient)
-        # The whole step is sure to rise, unless it also moves a stationary start.
+        changes = maximisation(plan, trials.sample.values, *point)
+        # The whole step is sure to rise, unless it moves a stationary start or its own weights.
         halved = ({k: v / 2**j for k, v in changes.items()} for j in range(_MOST_HALVINGS))
-        step = _first_above(gradient.loglike, trials, model, halved)
-        if step is None:
-            promised = sum(np.vdot(getattr(gradient, k), v) for k, v in changes.items())
-            if not abs(promised) < 1e-9 + 1e-12 * abs(gradient.loglike):
-                return model, loglikes, "no step raises the likelihood, which may have no maximum"
-        if step is None or _remaining([*loglikes[-3:], step[1].loglike]) < tol:
-            model, gradient = step or (model, gradient)
-            loglikes += [gradient.loglike] * (step is not None)
-            floor = gradient.loglike + max(_PROBE_GAIN / 2, tol)
-            step = _first_above(floor, trials, model, _larger_variances(plan, model, gradient))
-            if step is None:
-                return model, loglikes, None
-            if len(loglikes) > max_iter:
-                break
-        model, gradient = step
-        loglikes.append(gradient.loglike)
-    rise = loglikes[-1] - loglikes[-2]
-    return model, loglikes, f"at max_iter={max_iter} the log-likelihood still rose by {rise:.2g}"
+        step = climber.first_above(point.loglike, point, halved if changes else ())
+        if step := climber.newton(step or point) or step:
+            point = accept(step)
+            if not _remaining(loglikes[-4:]) < tol:
+                continue
+        elif not abs(point.promise(changes)) < 1e-9 + 1e-12 * abs(point.loglike):
+            return point.model, loglikes, "no step raises the likelihood, which may have no maximum"
+        if (step := climber.escape(point, tol)) is None:
+            return point.model, loglikes, None
+        if len(loglikes) <= max_iter:
+            point = accept(step)
+    failure = f"at max_iter={max_iter} the log-likelihood still rose by {np.diff(loglikes)[-1]:.2g}"
+    return point.model, loglikes, failure
 
 
 def _has_unseen_states(model: StateSpace, y: Array) -> bool:
-    """Whether the part of the smoothed states that comes from y lacks a dimension."""
-    given, blank = (Run(model._system, own).smooth()["smoothed_mean"] for own in (y, 0 * y))
-    sizes = np.linalg.norm(given - blank, axis=0)
-    return not sizes.all() or np.linalg.matrix_rank((given - blank) / sizes, 1e-10) < len(sizes)
+    """Whether some combination of the states is random, yet its smoothed value ignores y."""
+    given, blank = (Run(model._system, own).smooth() for own in (y, 0 * y))
+    effect, cov = given["smoothed_mean"] - blank["smoothed_mean"], given["smoothed_cov"].sum(axis=0)
+    sizes = np.sqrt(np.sum(effect**2, axis=0) + cov.diagonal())
+    sizes[sizes == 0] = 1
+    _, seen, axes = np.linalg.svd(np.linalg.qr(effect / sizes, mode="r"))
+    unseen = axes[np.count_nonzero(seen > 1e-10) :] / sizes
+    return bool(np.trace(unseen @ cov @ unseen.T) > 1e-10)
 
 
 def _remaining(last: list[float]) -> float:
@@ -159,138 +155,3 @@ def _remaining(last: list[float]) -> float:
     gains = np.diff(last)
     rate = (gains[1:] / gains[:-1]).max() if len(gains) == 3 else 1
     return float(gains[-2] / (1 - rate)) if rate < 1 else np.inf
-
-
-def _larger_variances(
-    plan: Plan, model: StateSpace, gradient: Gradient
-) -> Iterator[dict[str, Array]]:
-    """EM barely moves a variance that is far too small, which then looks like convergence."""
-    for name in plan.estimated:
-        if name.endswith("_cov") and name not in plan.singular:
-            slopes = getattr(gradient, name).diagonal()
-            for j in np.flatnonzero(slopes > 0):
-                yield {name: np.diag(np.eye(len(slopes))[j] * _PROBE_GAIN / slopes[j])}
-
-
-def _first_above(
-    floor: float, trials: Trials, model: StateSpace, candidates: Iterator[dict[str, Array]]
-) -> tuple[StateSpace, Gradient] | None:
-    for changes in candidates:
-        try:
-            trial = _changed(model, changes)
-            gradient = trials.gradient(trial)
-        except Exception as error:
-            if not is_bad_point(error):
-                raise
-            continue
-        if gradient.loglike > floor:
-            return trial, gradient
-    return None
-
-
-def _changed(model: StateSpace, changes: dict[str, Array]) -> StateSpace:
-    new: dict[str, Any] = {
-        name: getattr(model, name) + change
-        for name, change in changes.items()
-        if not name.startswith("initial")
-    }
-    if len(new) < len(changes):
-        mean = model._start.mean + changes.get("initial_mean", 0)
-        new["initial"] = Initial.known(mean, model._start.cov + changes.get("initial_cov", 0))
-    return model.replace(**new)
-
-
-class _Equation(NamedTuple):
-    """The names of its parts, and the periods that count for each row of its noise."""
-
-    slope: str
-    intercept: str
-    cov: str
-    periods: Array  # (n, 1), or (n, rows) where rows are independent and have their own gaps
-
-
-def _maximisation(
-    plan: Plan, trials: Trials, model: StateSpace, gradient: Gradient
-) -> dict[str, Array]:
-    """The M-step, as the change of each estimated matrix."""
-    states = None
-    if plan.needs_states:
-        arrays = Run(model._system, trials.sample.values).smooth()
-        states = arrays["smoothed_mean"], arrays["smoothed_cov"]
-    changes: dict[str, Array] = {}
-    shocks = _Equation("transition", "state_intercept", "state_cov", plan.moves)
-    errors = _Equation("design", "obs_intercept", "obs_cov", plan.seen)
-    start = _Equation("", "initial_mean", "initial_cov", np.ones((1, 1)))
-    for equation, cov in (
-        (shocks, model.state_cov),
-        (errors, model.obs_cov),
-        (start, model._start.cov),
-    ):
-        explained = None
-        if equation.slope in plan.estimated or equation.intercept in plan.estimated:
-            selection = model.selection if equation is shocks else np.eye(len(cov))
-            moved, explained = _regression(equation, plan, gradient, states, selection, cov)
-            changes |= moved
-        if equation.cov in plan.estimated:
-            excess = 2 * getattr(gradient, equation.cov) - (0 if explained is None else explained)
-            counts = equation.periods.sum(axis=0)
-            changes[equation.cov] = _cov_change(cov, excess, counts, equation.cov in plan.diagonal)
-    return changes
-
-
-def _regression(
-    equation: _Equation,
-    plan: Plan,
-    gradient: Gradient,
-    states: tuple[Array, Array] | None,
-    selection: Array,
-    cov: Array,
-) -> tuple[dict[str, Array], Array]:
-    """The changes of B, and G_B (Σ E[x x'])⁻¹ G_B', by which they reduce the noise."""
-    periods, spread = equation.periods, selection @ cov
-    counts = periods.sum(axis=0)
-    changes, explained = {}, np.zeros_like(cov)
-    centred = equation.intercept in plan.estimated
-    pull = getattr(gradient, equation.intercept) @ selection
-    if centred:
-        changes[equation.intercept] = spread @ (pull / counts)
-        explained += np.outer(pull / counts, pull)
-    if equation.slope in plan.estimated:
-        assert states is not None
-        mean, variance = states
-        n, m = mean.shape
-        origin = mean.mean(axis=0) * centred  # so that a large level does not cancel
-        shifted = mean - origin
-        offset = centred * periods.T @ shifted / counts[:, None]
-        squares = variance + shifted[:, :, None] * shifted[:, None, :]
-        moments = (periods.T @ squares.reshape(n, -1)).reshape(-1, m, m)
-        moments -= counts[:, None, None] * offset[:, :, None] * offset[:, None, :]
-        cross = selection.T @ getattr(gradient, equation.slope) - pull[:, None] * (origin + offset)
-        solved = (cross[:, None, :] @ _inverse(moments))[:, 0]
-        changes[equation.slope] = spread @ solved
-        explained += solved @ cross.T
-        if centred:
-            changes[equation.intercept] -= spread @ (solved * (origin + offset)).sum(axis=1)
-    return changes, explained
-
-
-def _inverse(moments: Array) -> Array:
-    """A generalised inverse that ignores units: collinear states leave a direction unmoved."""
-    sizes = np.sqrt(np.maximum(moments.diagonal(axis1=1, axis2=2), 0))
-    scale = np.where(sizes > 0, 1 / sizes, 0)
-    both = scale[:, :, None] * scale[:, None, :]
-    values, vectors = np.linalg.eigh(moments * both)
-    weighted = vectors * np.where(values > 1e-14, 1 / values, 0)[:, None, :]
-    return np.asarray(weighted @ vectors.swapaxes(1, 2) * both)
-
-
-def _cov_change(cov: Array, excess: Array, counts: Array, diagonal: bool) -> Array:
-    """S excess S / n, formed so that S stays semidefinite and keeps its null space."""
-    if diagonal:
-        variances = cov.diagonal()
-        growth = variances * excess.diagonal() / counts
-        return np.diag(variances * np.maximum(growth, _MOST_SHRINKAGE - 1))
-    root = covariance_roots(np.ascontiguousarray(cov[None]))[0]
-    growth, axes = np.linalg.eigh(root @ excess @ root.T / counts[0])
-    factor = root.T @ axes * np.sqrt(np.maximum(1 + growth, _MOST_SHRINKAGE))
-    return np.asarray(factor @ factor.T - cov)

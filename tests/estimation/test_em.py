@@ -171,7 +171,7 @@ def test_an_unbounded_likelihood_does_not_converge():
 
 TREND = {"transition": [[1, 1], [0, 1]], "design": [1, 0], "state_cov": np.eye(2), "obs_cov": 1}
 KNOWN = {"initial": Initial.known([0, 0], np.eye(2))}
-MIXED = Initial.blocks(Initial.diffuse(1), Initial.stationary())
+TWICE = {"design": [[1, 0], [1, 0]], "obs_cov": np.ones((2, 2))}
 
 
 @pytest.mark.parametrize(
@@ -183,17 +183,15 @@ MIXED = Initial.blocks(Initial.diffuse(1), Initial.stationary())
         ({}, {"tol": -1}, "tol"),
         ({}, {"estimate": "design"}, "no maximum in design"),
         ({}, {"estimate": "transition"}, "no maximum in transition"),
-        ({}, {"estimate": "initial_mean"}, "one Initial.known"),
-        ({"transition": np.eye(2)}, {}, "never identifies"),
+        ({}, {"estimate": "initial_mean"}, "no initial_mean of its own"),
+        ({"transition": np.eye(2)}, {"estimate": "transition"}, "never identifies"),
         ({"obs_cov": 0}, {}, "obs_cov is zero"),
         ({"state_cov": np.ones((2, 2))}, {"diagonal": "state_cov"}, "must start diagonal"),
         ({"obs_cov": np.ones((100, 1, 1))}, {}, "obs_cov, which varies"),
-        ({"obs_cov": np.ones((100, 1, 1))}, {"estimate": "obs_intercept"}, "while obs_cov varies"),
-        (KNOWN | {"state_cov": np.diag([0, 1])}, {"estimate": "transition"}, "pass selection"),
-        (KNOWN | {"obs_cov": 0}, {"estimate": "design"}, "obs_cov is singular"),
-        ({"transition": np.diag([1, 0.5]), "initial": MIXED}, {"estimate": STATE}, "would tie"),
+        (KNOWN | TWICE, {"estimate": "design"}, "foresees part of y exactly"),
     ],
 )
 def test_what_em_cannot_do_is_refused(changes, options, message):
+    model = fk.StateSpace(**TREND | changes)
     with pytest.raises(fk.InputError, match=message):
-        fk.em(fk.StateSpace(**TREND | changes), NILE, **options)
+        fk.em(model, np.column_stack([NILE] * model.n_series), **options)
