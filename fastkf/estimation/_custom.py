@@ -30,7 +30,7 @@ from fastkf.estimation._likelihood import Build, Likelihood
 from fastkf.estimation._parameter import Layout, Parameter
 from fastkf.estimation._repeat import Seed, repeat, run_each
 from fastkf.estimation._scales import find_scales
-from fastkf.estimation._search import Peak, best_peak, climb, draw_start
+from fastkf.estimation._search import Peak, best_peak, climb, draw_start, leave_plateau
 from fastkf.statespace import StateSpace
 
 _MOST_STARTS = 100_000
@@ -162,7 +162,15 @@ class CustomModel:
         # This also gives the warnings that trials keep back.
         peak = peak._replace(loglike=model.loglike(likelihood.trials.sample.values))
         fit = CustomResults(
-            layout, model, likelihood.trials, peak, peaks, inference, cov=cov, title=self._title
+            layout,
+            model,
+            likelihood.trials,
+            peak,
+            peaks,
+            inference,
+            cov=cov,
+            title=self._title,
+            coarse=likelihood.coarse,
         )
         for doubt in fit._doubts:
             warnings.warn(doubt, FastKFWarning, stacklevel=2)
@@ -173,7 +181,7 @@ def _search_from(likelihood: Likelihood, max_iter: int, x: Array) -> Peak:
     own = copy(likelihood)
     own.rejection = None
     with np.errstate(all="ignore"):
-        peak = climb(own, x, max_iter)
+        peak = leave_plateau(own, climb(own, x, max_iter), x, max_iter)
     if peak.failure and own.rejection:
         why = f"{peak.failure}. The last point that it rejected: {own.rejection.rstrip('.')}"
         return peak._replace(failure=why)

@@ -1,6 +1,6 @@
 """The maximum likelihood estimates of a user's model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import log
 from typing import Any
 
@@ -44,6 +44,7 @@ class CustomResults(Results):
         *,
         cov: str,
         title: str,
+        coarse: Mapping[str, str] | None = None,
     ) -> None:
         self._state_space, self._trials, self._inference = model, trials, inference
         self._arguments, self._loglike = layout.values(peak.x), peak.loglike
@@ -52,6 +53,11 @@ class CustomResults(Results):
         self._periods = int((~np.isnan(trials.sample.table())).any(axis=1).sum())
         self._names = tuple(layout.labels)
         self._doubts = self._find_doubts(peak, cov)
+        if coarse and (peak.failure or peak.scales.idle.any()) and self._doubts:
+            arrays = " and ".join(f"{name} as {kind}" for name, kind in coarse.items())
+            self._doubts[0] += (
+                f" build returns {arrays}, which rounds any parameter stored in it: use float64."
+            )
         statistics = {
             "Log-likelihood": self.loglike,
             "AIC": self.aic,

@@ -86,4 +86,4 @@ def _log_volume(rows: Array) -> float:
     # Householder's method is accurate in each state's own units if the largest comes first.
     columns = rows.T[np.argsort(-abs(rows).max(axis=0, initial=0))]
     with np.errstate(divide="ignore"):
-        return float(np.log(abs(np.linalg.qr(columns, mode="r").diagonal())).sum())
+        return float(np.log(abs(np.diagonal(np.linalg.qr(columns, mode="r")))).sum())

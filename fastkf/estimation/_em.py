@@ -20,6 +20,7 @@ from fastkf.statespace import StateSpace
 from fastkf.statespace._sample import read_sample
 
 _MOST_HALVINGS = 20
+_PATIENCE = 50  # after so many steps, look for a single one that gains as much as they would
 _SAME_SCALE = 1e-8  # in the log-likelihood
 
 
@@ -128,6 +129,9 @@ def _iterate(
         if step := climber.newton(step or point) or step:
             point = accept(step)
             if not _remaining(loglikes[-4:]) < tol:
+                if len(loglikes) % _PATIENCE == 0 and len(loglikes) <= max_iter:
+                    step = climber.escape(point, _PATIENCE * (loglikes[-1] - loglikes[-2]))
+                    point = accept(step) if step else point
                 continue
         elif not abs(point.promise(changes)) < 1e-9 + 1e-12 * abs(point.loglike):
             return point.model, loglikes, "no step raises the likelihood, which may have no maximum"

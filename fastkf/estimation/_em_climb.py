@@ -6,6 +6,7 @@ one step for intercepts, in which the log-likelihood is quadratic.
 """
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from math import inf
 from typing import Any, NamedTuple
 
@@ -13,13 +14,16 @@ import numpy as np
 
 from fastkf._arrays import Array
 from fastkf.estimation._em_plan import Changes, Plan, known_blocks
+from fastkf.estimation._em_step import inverse, smoothed_states
 from fastkf.estimation._repeat import stop_if_cancelled
 from fastkf.estimation._scales import Scales, find_scales
 from fastkf.estimation._trial import Trials, is_bad_point
 from fastkf.statespace import Initial, StateSpace
 from fastkf.statespace._gradient import Gradient
 
-_PROBE_GAIN = 0.01
+Directions = list[tuple[str, Array]]  # each changes the matrix that it names
+
+_PROBE_GAIN = 0.005
 _HESSIAN_STEP = 1e-4  # in units of the scales
 _DAMPINGS = 10.0 ** np.r_[-8, -6, -4:7]
 
@@ -40,7 +44,7 @@ class Point(NamedTuple):
 class Climber:
     def __init__(self, plan: Plan, trials: Trials) -> None:
         self._plan, self._trials = plan, trials
-        self._directions: list[tuple[str, Array]] = []  # those of Newton's method
+        self._directions: Directions = []  # those of Newton's method
         self._scales: Scales | None = None
         self._taken: set[tuple[int, int]] = set()
         for place, equation in enumerate(plan.equations):
@@ -55,49 +59,56 @@ class Climber:
         """A step up in the coefficients that the M-step cannot move, if there is one."""
         if not (count := len(self._directions)):
             return None
+        combine = partial(_combine, self._directions)
         steps, idle = self._scales = find_scales(
-            lambda x: self._loglike(point, self._changes(x)),
+            lambda x: self._loglike(point, combine(x)),
             np.zeros(count),
             point.loglike,
             np.full(count, inf),
             self._scales,
         )
-        moves, slopes = np.diag(steps)[~idle], self._slopes(point)
+        moves, slopes = np.diag(steps)[~idle], _slopes(point, self._directions)
         bends = np.zeros(moves.shape)
         for bend, move in zip(bends, moves, strict=True):
             for share in (_HESSIAN_STEP, -_HESSIAN_STEP):
-                if beside := self._move(point, self._changes(share * move)):
-                    bend[:] = (slopes - self._slopes(beside)) / share
+                if beside := self._move(point, combine(share * move)):
+                    bend[:] = (slopes - _slopes(beside, self._directions)) / share
                     break
         curvatures, axes = np.linalg.eigh((bends @ moves.T + moves @ bends.T) / 2)
         moves = axes.T @ moves
         damped = ((moves @ slopes / (abs(curvatures) + own)) @ moves for own in _DAMPINGS)
-        return self.first_above(point.loglike, point, map(self._changes, damped))
+        return self.first_above(point.loglike, point, map(combine, damped))
 
-    def escape(self, point: Point, tol: float) -> Point | None:
-        """A long step in one entry. A noise far too small stalls EM, which looks like a maximum."""
-        floor = point.loglike + max(_PROBE_GAIN / 2, tol)
-        for place, axis, name, direction in self._probes():
-            slope = point.promise({name: direction})
-            changes = {name: direction * (2 * (floor - point.loglike) / slope)} if slope else {}
-            if (
-                changes
-                and (slope > 0 or axis is not None)
-                and self._loglike(point, changes) > floor
-            ):
+    def escape(self, point: Point, least_gain: float) -> Point | None:
+        """A long step on one axis. A noise far too small stalls EM, which looks like a maximum."""
+        gain = max(_PROBE_GAIN, least_gain)
+        for place, axis, direction in self._probes(point):
+            if not (slope := point.promise(direction)) > 0:
+                continue
+            changes = {name: own * (2 * gain / slope) for name, own in direction.items()}
+            if self._loglike(point, changes) > point.loglike + gain:
                 if axis is not None:
                     self._take(place, axis)
                 return self._move(point, changes)
         return None
 
-    def _probes(self) -> Iterator[tuple[int, int | None, str, Array]]:
+    def _probes(self, point: Point) -> Iterator[tuple[int, int | None, Changes]]:
+        """Each variance, and on each axis the direction of the regression on x = (1, a)."""
+        mean, cov = smoothed_states(self._plan, self._trials.sample.values, point.model)
+        x = np.column_stack([np.ones(len(mean)), mean])
+        moments = x.T @ x + np.pad(cov.sum(axis=0), (1, 0))
         for place, equation in enumerate(self._plan.equations):
             if equation.cov:
                 for own in equation.cov_axes.T:
-                    yield place, None, equation.cov, np.outer(own, own)
-            for axis in range(equation.axes.shape[1]):
-                for name, direction in equation.directions(axis):
-                    yield place, axis, name, direction
+                    yield place, None, {equation.cov: np.outer(own, own)}
+            for axis, regressors in enumerate(equation.regressors):
+                if not (directions := list(equation.directions(axis))):
+                    continue
+                free = np.flatnonzero(
+                    np.r_[bool(equation.intercept), regressors & bool(equation.slope)]
+                )
+                weights = inverse(moments[np.ix_(free, free)][None])[0] @ _slopes(point, directions)
+                yield place, axis, _combine(directions, weights)
 
     def _take(self, place: int, axis: int) -> None:
         """Give Newton's method the coefficients of one axis of an equation."""
@@ -105,16 +116,6 @@ class Climber:
             self._taken.add((place, axis))
             self._directions += self._plan.equations[place].directions(axis)
             self._scales = None
-
-    def _changes(self, x: Array) -> Changes:
-        changes: Changes = {}
-        for j in np.flatnonzero(x):
-            name, direction = self._directions[j]
-            changes[name] = changes.get(name, 0) + x[j] * direction
-        return changes
-
-    def _slopes(self, point: Point) -> Array:
-        return np.array([point.promise({name: own}) for name, own in self._directions])
 
     def _move(self, point: Point, changes: Changes) -> Point | None:
         stop_if_cancelled()
@@ -134,6 +135,18 @@ class Climber:
             if not is_bad_point(error):
                 raise
             return -inf
+
+
+def _combine(directions: Directions, weights: Array) -> Changes:
+    changes: Changes = {}
+    for j in np.flatnonzero(weights):
+        name, direction = directions[j]
+        changes[name] = changes.get(name, 0) + weights[j] * direction
+    return changes
+
+
+def _slopes(point: Point, directions: Directions) -> Array:
+    return np.array([point.promise({name: own}) for name, own in directions])
 
 
 def _changed(model: StateSpace, changes: Changes) -> StateSpace:

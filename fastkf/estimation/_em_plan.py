@@ -144,7 +144,15 @@ def _obs_equation(
     noiseless &= bool(slope or intercept)
     regressors, growth = np.ones((p, model.n_states), bool), _growth_axes(noise[0])
     return Equation(
-        slope, intercept, cov, 1.0 * seen, np.eye(p), regressors, growth, weighted, noiseless
+        slope,
+        intercept,
+        cov,
+        seen.astype(float),
+        np.eye(p),
+        regressors,
+        growth,
+        weighted,
+        noiseless,
     )
 
 

@@ -28,11 +28,16 @@ class _States(NamedTuple):
     cov: Array
 
 
+def smoothed_states(plan: Plan, y: Array, model: StateSpace) -> _States:
+    """The regressors; none if no slope is estimated."""
+    if not plan.needs_states:
+        return _States(np.zeros((len(y), 0)), np.zeros((len(y), 0, 0)))
+    arrays = Run(model._system, y).smooth()
+    return _States(arrays["smoothed_mean"], arrays["smoothed_cov"])
+
+
 def maximisation(plan: Plan, y: Array, model: StateSpace, gradient: Gradient) -> Changes:
-    states = _States(np.zeros((len(y), 0)), np.zeros((len(y), 0, 0)))
-    if plan.needs_states:
-        arrays = Run(model._system, y).smooth()
-        states = _States(arrays["smoothed_mean"], arrays["smoothed_cov"])
+    states = smoothed_states(plan, y, model)
     changes: Changes = {}
     for equation in plan.equations:
         names = equation.slope + equation.intercept + equation.cov
@@ -91,7 +96,7 @@ def _regression(
         moments = (periods.T @ squares.reshape(n, -1)).reshape(-1, m, m)
         moments -= counts[:, None, None] * offset[:, :, None] * offset[:, None, :]
         cross = selection.T @ getattr(gradient, equation.slope) - pull[:, None] * (origin + offset)
-        solved = (cross[:, None, :] @ _inverse(moments))[:, 0]
+        solved = (cross[:, None, :] @ inverse(moments))[:, 0]
         changes[equation.slope] = spread @ solved
         explained += solved @ cross.T
         if centred:
@@ -103,7 +108,7 @@ def _weights(equation: Equation, model: StateSpace, shocks: bool) -> Array:
     """Each period's S⁻¹ in the equation's axes, and zero where it does not count."""
     counted = equation.periods
     if shocks:
-        return _inverse(in_axes(model._matrices.noise, equation.axes)) * counted[:, :, None]
+        return inverse(in_axes(model._matrices.noise, equation.axes)) * counted[:, :, None]
     weights = np.linalg.inv(where_seen(model._matrices.obs_cov, counted > 0))
     return np.asarray(weights * counted[:, :, None] * counted[:, None, :])
 
@@ -126,7 +131,7 @@ def _weighted_regression(
         pull[:, 1:] = equation.axes.T @ getattr(gradient, equation.slope) - pull[:, :1] * origin
     free = np.column_stack([np.full(size, bool(equation.intercept)), equation.regressors[:, :m]])
     solved = np.zeros_like(pull)
-    solved[free] = _inverse(information[free][None, :, free])[0] @ pull[free]
+    solved[free] = inverse(information[free][None, :, free])[0] @ pull[free]
     moved = equation.axes @ solved
     changes = (
         {equation.intercept: moved[:, 0] - moved[:, 1:] @ origin} if equation.intercept else {}
@@ -134,7 +139,7 @@ def _weighted_regression(
     return changes | ({equation.slope: moved[:, 1:]} if equation.slope else {})
 
 
-def _inverse(moments: Array) -> Array:
+def inverse(moments: Array) -> Array:
     """A generalised inverse that ignores units: collinear states leave a direction unmoved."""
     sizes = np.sqrt(np.maximum(moments.diagonal(axis1=1, axis2=2), 0))
     scale = np.where(sizes > 0, 1 / sizes, 0)

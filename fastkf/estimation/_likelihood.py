@@ -55,6 +55,12 @@ class Likelihood:
             error.add_note(f"This was at the starting values: {_describe(values)}")
             raise
         self._names = [name for name in AXES if arguments.get(name) is not None]
+        # Those that round whatever is stored in them.
+        self.coarse = {
+            name: str(own.dtype)
+            for name in self._names
+            if isinstance(own := arguments[name], np.ndarray | np.generic) and own.dtype != float
+        }
         self._keys = _given(arguments)
         self._form = _form(model)
         self._size = 0

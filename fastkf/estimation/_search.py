@@ -107,6 +107,21 @@ def climb(objective: Objective, x: Array, max_iter: int) -> Peak:
     return Peak(x, value, iterations, _too_wide(layout, x, scales) or failure, scales)
 
 
+def leave_plateau(objective: Objective, peak: Peak, start: Array, max_iter: int) -> Peak:
+    """Search again with each coordinate that has lost its effect back at its start.
+
+    A factor's persistence can run off while its loadings shrink to zero. The likelihood is then
+    level in it, but at another value the loadings may grow again.
+    """
+    x = np.where(peak.scales.idle, start, peak.x)
+    budget = max_iter - peak.iterations
+    if budget < 1 or np.array_equal(x, peak.x) or objective.loglike(x) == -inf:
+        return peak
+    other = climb(objective, x, budget)
+    higher = other.loglike > peak.loglike + SAME_HEIGHT
+    return other._replace(iterations=peak.iterations + other.iterations) if higher else peak
+
+
 def _too_wide(layout: Layout, x: Array, scales: Scales) -> str | None:
     """A bounded value is its bound plus a distance, and has the round-off of both."""
     far = abs(x - layout.nearest_edge(x)) > _FARTHEST * scales.steps
@@ -121,8 +136,9 @@ def _too_wide(layout: Layout, x: Array, scales: Scales) -> str | None:
 def _kink(layout: Layout, scales: Scales, shape: Shape) -> str | None:
     for j in np.flatnonzero((shape.information.diagonal() > _KINK) & ~scales.idle):
         return (
-            f"the likelihood has a kink or spike in {layout.labels[j]}. State its limits, such as "
-            "stationarity, in its Parameter, and use no abs, max or clip in build"
+            f"the likelihood has a kink or spike in {layout.labels[j]}. If build uses abs, max or "
+            "clip, state those limits in the Parameter instead. If roots cancel on the unit "
+            "circle, use fewer lags"
         )
     return None
 

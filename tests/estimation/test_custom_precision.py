@@ -115,3 +115,27 @@ def test_a_likelihood_ratio_needs_diffuse_states_in_the_same_units():
     full = fk.CustomModel(NILE, local_level, VARIANCES).fit()
     with pytest.raises(fk.InputError, match=f"by {np.log(10):.4g}"):
         full.lr_test(fk.CustomModel(NILE, tenths, {"noise": Parameter.positive()}).fit())
+
+
+def test_a_parameter_lost_in_an_integer_array_is_explained():
+    def build(ar, var):
+        transition = np.array([[0]])
+        transition[0, 0] = ar
+        return local_level(var, 0) | {"transition": transition, "initial": fk.Initial.known(0, 1)}
+
+    params = {"ar": Parameter.stationary(0.5), "var": Parameter.positive()}
+    with pytest.warns(fk.FastKFWarning, match="Not identified: ar.*transition as int"):
+        fk.CustomModel(NOISE, build, params).fit()
+
+
+def test_a_factor_is_not_lost_when_the_starts_are_in_other_units():
+    def build(loadings, ar, noise, mean):
+        factor = {"transition": ar, "design": loadings[:, None], "state_cov": 1}
+        return independent(mean, np.diag(noise)) | factor | {"initial": fk.Initial.stationary()}
+
+    levels = pytest.importorskip("statsmodels.datasets.macrodata").load_pandas().data
+    y = np.diff(np.log(levels[["realgdp", "realcons", "realinv"]]), axis=0)
+    params = {"loadings": Parameter.free(np.ones(3)), "ar": Parameter.stationary()}
+    params |= {"noise": Parameter.positive(np.ones(3)), "mean": Parameter.free(np.zeros(3))}
+    plain, scaled = (fk.CustomModel(own, build, params).fit() for own in (y, y * [1e5, 1, 1e-5]))
+    assert scaled.loglike == pytest.approx(plain.loglike, abs=1e-6)  # the Jacobian is one

@@ -94,6 +94,7 @@ CASES = {
     "an exact series": ({"obs_cov": np.diag([0, 0.5])}, OBS),
     "one common error": ({"obs_cov": np.ones((2, 2))}, OBS),
     "nearly exact series": ({"obs_cov": 1e-13 * np.eye(2)}, OBS),
+    "a crawling series": ({"obs_cov": np.diag([1e-6, 0.5])}, OBS),
     "nearly no shocks": ({"state_cov": np.diag([1, 1e-13])}, STATE),
     "no shocks": ({"state_cov": np.zeros((2, 2))}, ["state_intercept"]),
     "a fixed first state": ({"initial": Initial.known([0, 0], np.zeros((2, 2)))}, ["initial_mean"]),
