@@ -337,8 +337,11 @@ cdef class Run:
             PyErr_CheckSignals()
         return 0
 
-    def gradient(self):
-        """The gradient by name, with "noise" for R Q R' and a stationary start taken as known."""
+    def gradient(self, bint skip_transition=False):
+        """The gradient by name, with "noise" for R Q R' and a stationary start taken as known.
+
+        With `skip_transition`, that entry means nothing.
+        """
         cdef const Model* s = &self.system.model
         cdef Smoother* b = &self.backward
         cdef Gradient* g = &self.totals
@@ -354,6 +357,7 @@ cdef class Run:
             return {}
         allocate_smoother(b, self.arena, &self.f)
         allocate_gradient(g, self.arena, &self.f)
+        g.skips_transition = skip_transition
         if self.careful.split_periods:
             allocate_column_smoother(&self.column_smoother, self.arena, &self.careful)
         self.go_back()

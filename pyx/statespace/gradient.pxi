@@ -14,6 +14,7 @@ from simd cimport LANES, load, padded, splat, store, vec
 cdef struct Gradient:
     Total transition, noise, state_intercept, design, obs_cov, obs_intercept  # covariances: twice
     Reader* reader
+    bint skips_transition  # its total is left unfinished, which saves a dense product a period
     double* later  # (ld) r before the step back through T
     double* moved  # (m, ld) N T, for a sparse T
     double* identity  # (p, padded(p))
@@ -85,12 +86,13 @@ cdef inline void step_back(Gradient* g, Smoother* b, idx t, const double* mean, 
             store(noise + j, load(noise + j) + (weight * load(g.later + j - i * ld)
                                                 - load(b.score.cov + j)))
             store(transition + j, load(transition + j) + weight * load(b.row + j - i * ld))
-    if not fixed and s.backward.sparse != NULL:
+    if not fixed and s.backward.sparse != NULL and not g.skips_transition:
         moved = g.moved
         for i in range(m):
             advance_mean(&s.backward, t, g.moved + i * ld, NULL, b.score.cov + i * ld, m, False)
     step_cov(&s.backward, t, &b.score, s.zeros, m, fixed)  # a dense T leaves N T in score.work
-    square_product(transition, transition, -1, by_rows(moved, ld), cov, m, fixed, False)
+    if not g.skips_transition:
+        square_product(transition, transition, -1, by_rows(moved, ld), cov, m, fixed, False)
 
 
 cdef inline void add_lone_series(Gradient* g, Smoother* b, idx t, const Entry* entry,

@@ -16,6 +16,8 @@ class Task(NamedTuple):
     y: Array
     burn: int
     concentrated: bool
+    shocks: list[Any]  # R and Q, as statsmodels has them
+    stepping: bool  # its matrices have imaginary parts, which `model` leaves out
 
 
 def check(run: Run) -> None:

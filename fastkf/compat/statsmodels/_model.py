@@ -1,18 +1,55 @@
 """Giving a model, and the models that it makes, to the kernels."""
 
 import copyreg
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any
 from weakref import WeakSet
 
 from statsmodels.tsa.statespace import tools
+from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
+from fastkf.compat.statsmodels._search import loglike_and_score
 from fastkf.compat.statsmodels._smoother import FastSmoother
 
 BORROWED: WeakSet[Any] = WeakSet()  # models that are accelerated only until a block ends
 
+# Round-off alone moves the point that a search has reached after statsmodels' 50 iterations.
+_ITERATIONS = 100
+# The usual tolerance stops early on data in large units, and an exact gradient can meet a tighter.
+_EXACT_SEARCH = {"pgtol": 1e-7, "m": 30}
+_GRADIENT_OPTIONS = ("optim_score", "approx_grad", "epsilon", "loglike_and_score", "bounds", "flags")
+
 _set_class = object.__dict__["__class__"].__set__
+
+
+class _FastFit(MLEModel):  # type: ignore[misc]
+    """Comes just before MLEModel among a model's classes, so a subclass's own fit runs first."""
+
+    @wraps(MLEModel.fit)
+    def fit(self, *arguments: Any, **options: Any) -> Any:
+        if type(self.ssm) is not FastSmoother or self.ssm._notes.searching:
+            return super().fit(*arguments, **options)
+        if len(arguments) <= 1 and options.get("method", "lbfgs") == "lbfgs":
+            options = self._search_options(options)
+        notes = self.ssm._notes
+        notes.searching, notes.start_loglike = True, None
+        try:
+            results = super().fit(*arguments, **options)
+        finally:
+            notes.searching = False
+        if getattr(options.get("loglike_and_score"), "func", None) is loglike_and_score:
+            settings = getattr(results, "mle_settings", None) or {}
+            settings.pop("loglike_and_score", None)  # results must pickle as they always do
+        return results
+
+    def _search_options(self, options: dict[str, Any]) -> dict[str, Any]:
+        usual = getattr(self.loglike, "__func__", None) is MLEModel.loglike
+        if usual and all(options.get(name) is None for name in _GRADIENT_OPTIONS):
+            exact = partial(loglike_and_score, self)
+            gradient = {"loglike_and_score": exact, "approx_grad": False, "epsilon": 0}
+            options = _EXACT_SEARCH | options | gradient
+        return {"maxiter": _ITERATIONS} | options
 
 
 def obstacle(model: Any) -> str:
@@ -46,17 +83,6 @@ def detach(model: Any) -> None:
 def fast_class(plain: Any) -> Any:
     """A subclass that passes for `plain`, and keeps its clones and pickles accelerated."""
 
-    @wraps(plain.fit)
-    def fit(self: Any, *arguments: Any, **options: Any) -> Any:
-        notes = getattr(self.ssm, "_notes", None)
-        if notes is None or notes.searching:
-            return plain.fit(self, *arguments, **options)
-        notes.searching, notes.start_loglike = True, None
-        try:
-            return plain.fit(self, *arguments, **options)
-        finally:
-            notes.searching = False
-
     @wraps(plain.clone)
     def clone(self: Any, *arguments: Any, **options: Any) -> Any:
         model = plain.clone(self, *arguments, **options)
@@ -76,6 +102,7 @@ def fast_class(plain: Any) -> Any:
         recipe = plain.__reduce_ex__(self, max(protocol, 2))
         return (_blank, (plain,), *recipe[2:]) if recipe[0] is copyreg.__newobj__ else recipe  # type: ignore[attr-defined]
 
+    bases = (_FastFit,) if plain is MLEModel else (plain, _FastFit)
     members = {
         "__class__": property(lambda _: plain),  # so that super(self.__class__, self) ends
         "__doc__": plain.__doc__,
@@ -83,7 +110,6 @@ def fast_class(plain: Any) -> Any:
         "__qualname__": plain.__qualname__,
         "__reduce_ex__": reduce,
         "clone": clone,
-        "fit": fit,
         "initialize_statespace": initialize_statespace,
     }
-    return type(plain)(plain.__name__, (plain,), members)
+    return type(plain)(plain.__name__, bases, members)

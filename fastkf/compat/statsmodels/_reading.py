@@ -1,6 +1,5 @@
 """A statsmodels representation, in the kernels' layout."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +25,8 @@ class Model(NamedTuple):
     cov: Array
     diffuse_states: list[int]
 
-    def run(self, y: Array) -> kalman.Run:
-        return kalman.Run(kalman.System(*self), y)
+    def run(self, y: Array, seed_all: bool = False) -> kalman.Run:
+        return kalman.Run(kalman.System(*self, seed_all), y)
 
     def scaled(self, scale: float) -> "Model":
         return self._replace(
@@ -50,25 +49,24 @@ def stacks(ssm: Any) -> list[Any]:
     matrices = ssm._transition, ssm._design, ssm._selection, ssm._state_cov, ssm._obs_cov
     intercept = ssm._state_intercept.T
     if len(intercept) > 1:  # the last row leads past the data, and VARMAX leaves it NaN
-        intercept = np.concatenate([intercept[:-1], np.nan_to_num(intercept[-1:])])
+        intercept = intercept.copy()
+        intercept[-1] = 0
     return [*[matrix.transpose(2, 0, 1) for matrix in matrices], intercept, ssm._obs_intercept.T]
 
 
 def read_model(ssm: Any, views: list[Any], *, real_part: bool = False) -> Model:
     try:
-        transition, design, selection, state_cov, obs_cov, *intercepts = (
-            finite_copy(view.real if real_part else view, "") for view in views
-        )
+        copies = [finite_copy(view.real if real_part else view, "") for view in views]
     except InputError:
         raise Unsupported("a matrix is complex or not finite") from None
+    transition, design, selection, state_cov, obs_cov, state_intercept, obs_intercept = copies
     if 0 in selection.shape:
         raise Unsupported("the model has no shocks")
     for name, cov in ("state_cov", state_cov), ("obs_cov", obs_cov):
         if kalman.covariance_fault(cov, DOUBLE_TOLERANCE, 0.0):
             raise Unsupported(f"{name} is not a covariance")
     noise, m = kalman.state_noise(selection, state_cov), ssm.k_states
-    state_intercept, obs_intercept = intercepts
-    start = np.zeros(m), np.zeros((m, m)), list[int]()
+    start: tuple[Array, Array, list[int]] = np.zeros(m), np.zeros((m, m)), []
     model = Model(transition, design, noise, obs_cov, state_intercept, obs_intercept, *start)
     for states, block in start_blocks(ssm):
         _fill_start(model, states, block, real_part)
@@ -76,17 +74,19 @@ def read_model(ssm: Any, views: list[Any], *, real_part: bool = False) -> Model:
 
 
 def start_blocks(ssm: Any) -> list[tuple[slice, Any]]:
-    def leaves(block: Any, first: int) -> Iterator[tuple[slice, Any]]:
-        if block.initialization_type is not None:
-            yield slice(first, first + block.k_states), block
-        else:
-            for index, part in block.blocks.items():
-                yield from leaves(part, first + index[0])
-
-    blocks = list(leaves(ssm.initialization, 0)) if hasattr(ssm.initialization, "blocks") else []
-    if sum([block.k_states for _, block in blocks]) != ssm.k_states:
+    """The innermost parts of the initialization, each with its states."""
+    if not hasattr(ssm.initialization, "blocks"):
         raise Unsupported("the initialization is incomplete")
-    return blocks
+    waiting, leaves, covered = [(0, ssm.initialization)], [], 0
+    for first, block in waiting:
+        if block.initialization_type is None:
+            waiting += [(first + int(index[0]), part) for index, part in block.blocks.items()]
+        else:
+            leaves.append((slice(first, first + block.k_states), block))
+            covered += block.k_states
+    if covered != ssm.k_states:
+        raise Unsupported("the initialization is incomplete")
+    return leaves
 
 
 def _fill_start(model: Model, states: slice, block: Any, real_part: bool) -> None:

@@ -13,15 +13,18 @@ from statsmodels.tsa.statespace import kalman_smoother as outputs
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 from fastkf._errors import FastKFWarning
-from fastkf.compat.statsmodels import _derivatives, _likelihood, _results
+from fastkf.compat.statsmodels import _likelihood, _results, _scores
+from fastkf.compat.statsmodels._gradient import Slope, all_numbers, find_slope
 from fastkf.compat.statsmodels._likelihood import Task
-from fastkf.compat.statsmodels._reading import read_data, read_model, stacks
+from fastkf.compat.statsmodels._reading import read_data, read_model, stacks, start_blocks
 from fastkf.compat.statsmodels._record import OPEN_RECORDS, NoLikelihood, Record, Unsupported
 
 # Variants that give the same likelihood by another route.
 _EQUIVALENT = flags.FILTER_CONVENTIONAL | flags.FILTER_UNIVARIATE | flags.FILTER_CONCENTRATED
 _EQUIVALENT |= flags.FILTER_COLLAPSED | flags.FILTER_CHANDRASEKHAR
 _STATES = outputs.SMOOTHER_STATE | outputs.SMOOTHER_STATE_COV | outputs.SMOOTHER_STATE_AUTOCOV
+# A complex step moves the real parts by its square, so those of one gradient differ this little.
+_SAME_POINT = 1e-13
 _OPTIONS = ("filter_method", "inversion_method", "stability_method", "filter_timing", "tolerance")
 
 
@@ -30,11 +33,12 @@ class Notes:
     """All that acceleration adds to an object. It is left out of pickles."""
 
     record: Record = field(default_factory=Record)
-    slope: _derivatives.Slope | None = None
+    slope: tuple[Any, Slope] | None = None  # of the last complex step, with what it depends on
     skipped: str | None = None  # the last call, if it left statsmodels' own objects stale
     terms: Any = None  # that call's log-likelihood per period
     searching: bool = False
     start_loglike: float | None = None
+    fixed_transition: bool = True  # no parameter has moved it in a search so far
 
 
 class _SkippedFilter:
@@ -124,8 +128,7 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
             return rejected
         return value if value.real < notes.start_loglike else rejected
 
-    def _read(self, options: dict[str, Any]) -> tuple[Task, Any]:
-        """The task, and the change of its model if this is a complex step."""
+    def _read(self, options: dict[str, Any]) -> Task:
         stepping = options.pop("complex_step", False)
         burn = options.pop("loglikelihood_burn", self.loglikelihood_burn)
         if stepping:
@@ -142,29 +145,42 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
         concentrated = bool(self.filter_method & flags.FILTER_CONCENTRATED)
         if concentrated and model.diffuse_states:
             raise Unsupported("the scale is concentrated out with an exact diffuse start")
-        task = Task(model, y, min(burn, len(y)), concentrated)
-        if prefix == "d":
-            return task, None
-        if self.filter_timing:
-            raise Unsupported("filter_timing is used with a complex step")
-        return task, _derivatives.read_changes(self, views, model)
+        return Task(model, y, min(burn, len(y)), concentrated, views[2:4], prefix == "z")
+
+    def _slope(self) -> Slope:
+        fixed = self._notes.fixed_transition
+        slope: Slope = self._attempt(
+            "gradient", lambda options: find_slope(self, self._read(options), fixed), {}
+        )
+        if self._notes.start_loglike is None:
+            self._notes.start_loglike = slope.loglike
+        return slope
 
     def _fast_loglike(self, options: dict[str, Any]) -> Any:
-        task, changes = self._read(options)
-        if changes is None:
+        task = self._read(options)
+        if not task.stepping:
             return np.float64(_likelihood.loglike(task))
-        if task.concentrated:
-            return _derivatives.complex_terms(task, changes).sum()
-        self._notes.slope = _derivatives.find_slope(task, self._notes.slope)
-        return np.complex128(self._notes.slope.along(changes))
+        # For M + i D with a tiny D, the imaginary part is the derivative at M along D.
+        numbers = all_numbers(self)
+        kinds = [(states, block.initialization_type) for states, block in start_blocks(self)]
+        key = task.y.tobytes(), task.burn, task.concentrated, kinds, dict(self.shapes)
+        known, slope = self._notes.slope or (None, None)
+        if not (
+            slope
+            and known == key
+            and (abs(numbers.real - slope.point) <= _SAME_POINT * abs(slope.point)).all()
+        ):
+            slope = find_slope(self, task)
+            self._notes.slope = key, slope
+        return np.complex128(slope.loglike + 1j * (slope.gradient @ numbers.imag))
 
     def _fast_terms(self, options: dict[str, Any]) -> Any:
         if self.memory_no_likelihood:
             raise Unsupported("conserve_memory is set")
-        task, changes = self._read(options)
-        if changes is None:
-            return _likelihood.loglike_terms(task)
-        return _derivatives.complex_terms(task, changes)
+        task = self._read(options)
+        if task.stepping:
+            return _scores.complex_terms(self, task)
+        return _likelihood.loglike_terms(task)
 
     def _read_for_results(self, options: dict[str, Any], memory: int) -> Task:
         """Results hold the workings of one variant of the filter, the default."""
@@ -182,7 +198,7 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
         ):
             raise Unsupported("the results are of another variant of the filter")
         options.pop("loglikelihood_burn", None)
-        task = self._read(options)[0]
+        task = self._read(options)
         if task.model.diffuse_states:
             raise Unsupported("results with an exact diffuse start hold statsmodels' own workings")
         return task

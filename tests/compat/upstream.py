@@ -1,0 +1,64 @@
+"""A pytest plugin that runs statsmodels' own tests with every model accelerated.
+
+    pytest -c /dev/null -p tests.compat.upstream --pyargs statsmodels.tsa.statespace.tests
+
+It reports how many tests reached the kernels, in their own body or in a fixture that they use.
+"""
+
+from collections import Counter
+
+import pytest
+
+import fastkf as fk
+
+BLOCK = pytest.StashKey()
+REACHED, FELL_BACK, COUNTS = set(), set(), Counter()
+
+
+def pytest_configure(config):
+    block = fk.accelerated()
+    config.stash[BLOCK] = block.__enter__()
+    config.add_cleanup(lambda: block.__exit__(None, None, None))
+
+
+def calls(item):
+    served = Counter()
+    for (_, reason), count in item.config.stash[BLOCK].items():
+        served[not reason] += count
+    return served
+
+
+def note(item, before, owner):
+    after = calls(item)
+    if after[True] > before[True]:
+        REACHED.add(owner)
+    if after[False] > before[False]:
+        FELL_BACK.add(owner)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup(item):
+    before = calls(item)
+    try:
+        return (yield)
+    finally:
+        note(item, before, item.parent if item.cls else item)  # setup_class serves its whole class
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    before = calls(item)
+    try:
+        return (yield)
+    finally:
+        note(item, before, item)
+        COUNTS["reached"] += bool({item, item.parent} & REACHED)
+        COUNTS["alone"] += bool({item, item.parent} & REACHED and not {item, item.parent} & FELL_BACK)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    terminalreporter.section("acceleration")
+    terminalreporter.line(fk.acceleration_report(config.stash[BLOCK]).to_string(index=False))
+    terminalreporter.line(
+        f"{COUNTS['reached']} tests reached the kernels, {COUNTS['alone']} with no fallback"
+    )
