@@ -17,7 +17,7 @@ cdef double LOG_TWO_PI = log(2 * M_PI)
 cdef inline void update(Group* g, Sums* sums, vec* mean, vec* cov, vec value, idx row, idx i,
                         idx m) noexcept nogil:
     cdef const vec* z = g.z + i * m
-    cdef vec[STATES] shared, gain
+    cdef vec[STATES] shared, gain, variances
     cdef idx j, k
     cdef lane_mask seen = equal(value, value) & g.live, ordinary = seen, spent
     if g.diffuse.active:
@@ -38,6 +38,9 @@ cdef inline void update(Group* g, Sums* sums, vec* mean, vec* cov, vec value, id
         # A diffuse mean that has drifted far from the data leaves its round-off behind.
         g.doubt |= spent & below(splat(MOST_LOSS * MOST_LOSS) * (value * value + g.floor[i]),
                                  error * error)
+        for j in range(m):
+            variances[j] = cov[j * (m + 1)]
+        doubt_hidden_gain(g, z, variances, variance)
         factor = choose(spent, g.diffuse.variance, factor)
         for j in range(m):
             gain[j] = choose(spent, g.diffuse.gain[j], gain[j])

@@ -67,6 +67,17 @@ def test_a_diffuse_mean_that_explodes_before_the_data_leaves_the_lanes(by_engine
     assert by_engine == {1}
 
 
+@pytest.mark.parametrize(("damping", "gap"), [(0.1, 5), (0.1, 15), (0.2, 25), (0.5, 60)])
+def test_a_damped_trend_that_starts_late(damping, gap):
+    """Its diffuse columns are then parallel to every digit."""
+    model = trend().replace(transition=[[1, 1], [0, damping]], design=[1, 1])
+    y = np.r_[np.full(gap, np.nan), X[:6]]
+    result, exact = fk.batch.filter(model, [y]), textbook_smooth(model, y, *model._start[:3])
+    np.testing.assert_allclose(result.loglike, exact.loglike, rtol=1e-11)
+    for name in ("filtered_mean", "filtered_cov"):
+        np.testing.assert_allclose(getattr(result, name)[0, -4:], getattr(exact, name)[-4:], 1e-9)
+
+
 def test_smoothing_keeps_its_digits_when_a_variance_shrinks_by_many_orders(by_engine):
     model, data = trend(level=0, slope=1e-10), walks(np.random.default_rng(3), 1, 400)
     result, exact = fk.batch.smooth(model, data), textbook_smooth(model, data[0], *model._start[:3])
