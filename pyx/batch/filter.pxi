@@ -40,7 +40,7 @@ cdef inline void update(Group* g, Sums* sums, vec* mean, vec* cov, vec value, id
                                  error * error)
         for j in range(m):
             variances[j] = cov[j * (m + 1)]
-        doubt_hidden_gain(g, z, variances, variance)
+        doubt_gain(g, z, variances, variance)
         factor = choose(spent, g.diffuse.variance, factor)
         for j in range(m):
             gain[j] = choose(spent, g.diffuse.gain[j], gain[j])

@@ -54,12 +54,12 @@ cdef struct Sums:
 cdef struct Diffuse:
     bint active  # in some lane
     vec columns[SQUARE]  # one per row; the diffuse covariance is the sum of their squares
-    vec hidden[SQUARE]  # in each of their entries, the terms that a rotation has cancelled
+    vec probes[SQUARE]  # for each, a likely error in units of round-off
     vec left  # directions not yet identified
     vec periods  # that began with some left
     vec retained  # the product of the shares that cancellation has left of loadings and columns
     vec gain[STATES]  # of the latest entry
-    vec gain_hidden[STATES]
+    vec gain_probe[STATES]
     vec variance  # and its F_inf; zero if it saw nothing diffuse
 
 

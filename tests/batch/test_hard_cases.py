@@ -78,6 +78,17 @@ def test_a_damped_trend_that_starts_late(damping, gap):
         np.testing.assert_allclose(getattr(result, name)[0, -4:], getattr(exact, name)[-4:], 1e-9)
 
 
+@pytest.mark.parametrize("gap", [30, 60])
+def test_round_off_that_outgrows_a_dying_direction_identifies_nothing(gap):
+    """Two states mix, and their sum is a random walk that says nothing of their difference."""
+    model = trend(1, 1).replace(transition=[[0.6, 0.4], [0.4, 0.6]], design=[1, 1])
+    y = np.r_[1, np.full(gap, np.nan), X[:6]]
+    with pytest.warns(fk.FastKFWarning, match="never identify"):
+        value = fk.batch.loglike(model, [y])
+    walk = fk.StateSpace(transition=1, design=np.sqrt(2), state_cov=1, obs_cov=1)
+    np.testing.assert_allclose(value, textbook_smooth(walk, y, [0], [[0]], [0]).loglike, 1e-11)
+
+
 def test_smoothing_keeps_its_digits_when_a_variance_shrinks_by_many_orders(by_engine):
     model, data = trend(level=0, slope=1e-10), walks(np.random.default_rng(3), 1, 400)
     result, exact = fk.batch.smooth(model, data), textbook_smooth(model, data[0], *model._start[:3])
