@@ -129,8 +129,8 @@ def _run_series(batch: Batch, i: int, names: Sequence[str], steps: int, out: Com
         out.imprecise.append(i)
 
 
-def warn_of(computed: Computed) -> None:
-    """One warning for each kind of trouble, placed at the caller's caller."""
+def warn_of(computed: Computed, depth: int = 3) -> None:
+    """One warning for each kind of trouble, placed `depth` frames up."""
     messages = []
     if computed.failures:
         first, error = next(iter(computed.failures.items()))
@@ -151,7 +151,7 @@ def warn_of(computed: Computed) -> None:
             "names the period."
         )
     for message in messages:
-        warnings.warn(message, FastKFWarning, stacklevel=3)
+        warnings.warn(message, FastKFWarning, stacklevel=depth)
 
 
 def _listed(series: Collection[int]) -> str:

@@ -3,6 +3,9 @@
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from fastkf._errors import NumericalError
 from fastkf._kernels.kalman import Run, Status
 from fastkf.statespace import FilterResult, SmoothResult, StateSpace
 from fastkf.statespace._labels import deviations
@@ -17,6 +20,7 @@ class Outcome(NamedTuple):
     unidentified: bool
 
 
+@np.errstate(all="ignore")
 def run_engine(model: StateSpace, sample: Sample, names: Collection[str], steps: int) -> Outcome:
     """The arrays with these names; with `steps`, of that many periods after the sample."""
     run = Run(model._system, sample.values)
@@ -43,6 +47,12 @@ def run_engine(model: StateSpace, sample: Sample, names: Collection[str], steps:
             else FilterResult(model, sample, loglike, nobs, start, **arrays)
         )
         arrays = {name: getattr(result, name) for name in names}
+    for name in names:
+        if name != "std" and not np.isfinite(arrays[name]).all():
+            raise NumericalError(
+                f"{name} overflowed. Rescale y and the covariances, or check transition for an "
+                "explosive root that the data do not restrain."
+            )
     return Outcome(arrays, run, unidentified)
 
 

@@ -1,6 +1,7 @@
 """The user's models and series, checked against each other."""
 
 from collections.abc import Iterator, Mapping, Sequence, Set, ValuesView
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,6 +112,11 @@ def _read_series(model: StateSpace, y: Any, i: int) -> Sample:
 
 def _read_list(models: tuple[StateSpace, ...], y: Sequence[Any]) -> Batch:
     p, labels = models[0].n_series, None
+    if y and all(isinstance(x, Real) for x in y):
+        raise InputError(
+            "Y is a list of numbers, but it must be a list of series. For a single series, pass "
+            "[y] or use the model's own methods."
+        )
     kinds = {(x.ndim, x.shape[1:], x.dtype) if type(x) is np.ndarray else None for x in y}
     plain = (1, (), np.dtype(float)) if p == 1 else (2, (p,), np.dtype(float))
     if kinds != {plain}:  # reading each costs as much as filtering hundreds of periods

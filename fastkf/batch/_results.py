@@ -107,7 +107,9 @@ class BatchFilterResult:
         if names[0] not in self._arrays:
             arrays, failures, *_ = compute(self._batch, names, self._workers)
             new = {i: error for i, error in failures.items() if i not in self.failures}
-            warn_of(Computed(arrays, new, [], []))
+            warn_of(Computed(arrays, new, [], []), depth=4)
+            for name in names:  # a series may have failed only in the smoother
+                arrays[name][list(self.failures)] = np.nan
             self._arrays.update({name: read_only(arrays[name]) for name in names})
         return self._arrays[names[0]]
 

@@ -5,7 +5,8 @@
 #   predict:  a = c + T a,  P = T P T' + R Q R'
 #
 # An update leaves round-off of the size of the terms of z'Pz in a variance that may be as small
-# as the entry's floor. A lane in which their ratio passes MOST_LOSS is doubted.
+# as the entry's floor. A lane in which their ratio passes MOST_LOSS is doubted. The round-off
+# stays for the period's later entries, so each is judged by the largest variances so far.
 
 from libc.math cimport M_PI, log
 
@@ -29,7 +30,14 @@ cdef inline void update(Group* g, Sums* sums, vec* mean, vec* cov, vec value, id
     cdef vec precision = only(ordinary, splat(1) / variance)
     cdef vec error = only(seen, value - dot(z, mean, m))
     cdef vec square = error * (error * precision), factor = choose(ordinary, variance, splat(1))
-    g.doubt |= (seen & ~below(weighted_trace(z, cov, m), splat(MOST_LOSS) * g.floor[i])
+    cdef vec terms = splat(0)
+    if g.p == 1:
+        terms = weighted_trace(z, cov, m)
+    else:
+        for j in range(m):
+            g.peaks[j] = larger(cov[j * (m + 1)], g.peaks[j] if i else splat(0))
+            terms = terms + z[j] * (z[j] * g.peaks[j])
+    g.doubt |= (seen & ~below(terms, splat(MOST_LOSS) * g.floor[i])
                 | ordinary & ~below(g.floor[i], variance + variance))
     for j in range(m):
         gain[j] = shared[j] * precision

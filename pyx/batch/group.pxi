@@ -22,6 +22,7 @@ cdef enum:
 cdef double MOST_LOSS = 1e5  # the factor by which a step may magnify round-off
 cdef double CANCELLED = 1e-14  # a sum this far below its terms is zero
 cdef double CLEAR = 1e-4  # and one above this share of them is not
+cdef double FAINT = 1e-270  # products of smaller variances may be flushed to zero
 cdef double DEPENDENT = 1e-12  # a shock with less of its variance left is made of the others
 
 
@@ -98,6 +99,7 @@ cdef struct Group:
     vec h[SERIES]
     vec floor[SERIES]  # the least variance that each can have
     vec values[SERIES]  # only if correlated
+    vec peaks[STATES]  # each state's largest variance before any of them
 
     Moments state, final
     Sums sums
@@ -211,6 +213,12 @@ cdef void doubt_rounded_rotations(Group* g) noexcept nogil:
             below(sine, splat(1e-24) * cosine) | below(cosine, splat(1e-24) * sine))
 
 
+cdef inline void doubt_faint(Group* g, const vec* cov, idx size) noexcept nogil:
+    cdef idx j
+    for j in range(size):
+        g.doubt |= positive(cov[j * (size + 1)]) & below(cov[j * (size + 1)], splat(FAINT))
+
+
 cdef void load_period(Group* g, idx t, bint everything) noexcept nogil:
     """Fetch the matrices that vary, or all of them."""
     cdef idx m = g.m, p = g.p, i, j
@@ -224,12 +232,14 @@ cdef void load_period(Group* g, idx t, bint everything) noexcept nogil:
         load_matrix(g, OBS_INTERCEPT, g.obs_intercept, p, t)
     if everything or g.varies[NOISE]:
         load_matrix(g, NOISE, g.noise, m * m, t)
+        doubt_faint(g, g.noise, m)
         if g.smoothing:
             split_shocks(g, &g.shocks, g.noise)
     if everything or g.varies[DESIGN]:
         load_matrix(g, DESIGN, g.design, p * m, t)
     if everything or g.varies[OBS_COV]:
         load_matrix(g, OBS_COV, g.obs_cov, p * p, t)
+        doubt_faint(g, g.obs_cov, p)
         for i in range(p):
             g.h[i] = g.obs_cov[i * (p + 1)]
             g.doubt |= below(splat(1e290), g.h[i])  # F times a mantissa must be finite
@@ -274,6 +284,7 @@ cdef void load_start(Group* g) noexcept nogil:
         g.state.mean[j] = collect(means, j)
     for j in range(g.m * g.m):
         g.state.cov[j] = collect(covs, j)
+    doubt_faint(g, g.state.cov, g.m)
 
 
 cdef vec starts_diffuse(const Group* g, idx state) noexcept nogil:

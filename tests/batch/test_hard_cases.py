@@ -89,6 +89,53 @@ def test_round_off_that_outgrows_a_dying_direction_identifies_nothing(gap):
     np.testing.assert_allclose(value, textbook_smooth(walk, y, [0], [[0]], [0]).loglike, 1e-11)
 
 
+def test_entries_that_shrink_a_variance_by_turns():
+    """Each shrinks it by less than the lanes allow, and all three by far more."""
+    model = fk.StateSpace(
+        transition=[[1.9, -0.9], [1, 0]],
+        design=[[0.5, 0], [0, 1], [0.5, 0]],
+        selection=[[0.65], [0.97]],
+        state_cov=1e-3,
+        obs_cov=np.diag([1e8, 1e4, 1]),
+        initial=fk.Initial.known([0, 0], np.diag([1e7, 1e-3])),
+    )
+    y = np.r_[np.full((14, 3), np.nan), X[:30].reshape(10, 3)]
+    exact = textbook_smooth(model, y, *model._start[:3])
+    result = fk.batch.filter(model, [y])
+    np.testing.assert_allclose(result.filtered_cov[0], exact.filtered_cov, rtol=1e-9)
+
+
+def test_variances_near_the_smallest_float():
+    def in_units(unit):
+        return fk.StateSpace(
+            transition=-0.57, design=1.2, state_cov=1e-3 * unit**2, obs_cov=1e4 * unit**2
+        )
+
+    exact = textbook_smooth(in_units(1), X, [0], [[0]], [0])
+    result = fk.batch.smooth(in_units(1e-150), [1e-150 * X])
+    np.testing.assert_allclose(result.smoothed_cov[0] / 1e-300, exact.smoothed_cov, rtol=1e-9)
+
+
+def test_a_series_that_overflows_only_in_the_smoother_fails_in_every_array():
+    """Looking back over the gap multiplies a variance of 1e290 by 1e40."""
+    model = fk.StateSpace(transition=0.1, design=1, state_cov=1e290, obs_cov=1e290)
+    data = [1e145 * X[:25], np.r_[np.full(20, np.nan), 1e145 * X[:5]]]
+    assert np.isfinite(fk.batch.filter(model, data).filtered_cov).all()
+    with pytest.warns(fk.FastKFWarning, match=r"^Y\[1\] failed.*overflowed"):
+        result = fk.batch.smooth(model, data)
+    for name in ("loglike", "innovations", *SMOOTHED):
+        assert np.isfinite(getattr(result, name)[0]).all()
+        assert np.isnan(getattr(result, name)[1]).all()
+
+
+def test_an_array_that_overflows_on_first_use_warns_there():
+    model = fk.StateSpace(transition=1, design=[[1], [1e200]], state_cov=1, obs_cov=np.eye(2))
+    result = fk.batch.filter(model, [np.column_stack([X, np.full(N, np.nan)])])
+    with pytest.warns(fk.FastKFWarning, match="innovation_cov overflowed") as caught:
+        assert np.isnan(result.innovation_cov).all()
+    assert [warning.filename for warning in caught] == [__file__]
+
+
 def test_smoothing_keeps_its_digits_when_a_variance_shrinks_by_many_orders(by_engine):
     model, data = trend(level=0, slope=1e-10), walks(np.random.default_rng(3), 1, 400)
     result, exact = fk.batch.smooth(model, data), textbook_smooth(model, data[0], *model._start[:3])

@@ -80,7 +80,7 @@ def test_no_series_and_no_periods():
     ("given", "data", "message"),
     [
         (trend(), Y[0], r"shape \(40,\).*single series"),
-        (trend(), [1.0, 2.0], r"In Y\[0\]: y has shape \(\)"),
+        (trend(), [1.0, 2.0], r"list of numbers.*pass \[y\]"),
         (PAIR, Y, r"must be \(series, periods, 2\)"),
         (PAIR, [np.ones((3, 2)), np.ones((3, 1))], r"In Y\[1\]: y has shape \(3, 1\)"),
         (trend(), [[1.0], ["a"]], r"In Y\[1\]: y must hold real numbers"),
