@@ -2,10 +2,12 @@
 
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import closing, contextmanager
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
 from functools import partial
+from queue import Empty, SimpleQueue
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -40,7 +42,8 @@ def repeat(
     """Call ``task(rng)`` once per replicate, each with its own generator, and list the results.
 
     They do not depend on `workers` or `executor`, and a longer run begins with the results of a
-    shorter one. An error or Ctrl-C cancels the work that has not begun.
+    shorter one. Ctrl-C cancels the work that has not begun. An error cancels the later
+    replicates, and is raised once the earlier ones have ended without one.
 
     Parameters
     ----------
@@ -72,7 +75,11 @@ def repeat(
 
 
 def _replicate(task: Callable[[np.random.Generator], T], entropy: list[int], number: int) -> T:
-    return task(np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,))))
+    try:
+        return task(np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,))))
+    except Exception as error:
+        error.add_note(f"This was in replicate {number}, counting from 0.")
+        raise
 
 
 def run_each(
@@ -138,7 +145,19 @@ def stop_if_cancelled() -> None:
         raise CancelledError
 
 
-def _run_batch(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+def _float_errors() -> dict[str, Any]:
+    """This thread's `np.errstate`, which no other thread or process inherits."""
+    modes = np.geterr()
+    return {**modes, "call": np.geterrcall() if {"call", "log"} & set(modes.values()) else None}
+
+
+def _call_with(float_errors: dict[str, Any], task: Callable[[Any], T], item: Any) -> T:
+    with np.errstate(**float_errors):
+        return task(item)
+
+
+def _run_batch(task: Callable[[Any], T], items: Sequence[Any], call: str) -> list[T]:
+    """`call` is unique, or Dask would answer with what it remembers of an equal batch."""
     results = []
     for item in items:
         stop_if_cancelled()
@@ -150,22 +169,45 @@ def _gather(
     executor: Executor, task: Callable[[Any], T], items: Sequence[Any], bar: "_Bar"
 ) -> list[T]:
     size = max(1, -(-len(items) // _MOST_BATCHES))
+    task, call = partial(_call_with, _float_errors(), task), uuid.uuid4().hex
     futures: list[Future[list[T]]] = []
-    results: list[T] = []
     try:
         for first in range(0, len(items), size):
-            futures.append(executor.submit(partial(_run_batch, task, items[first : first + size])))
-        for future in futures:  # in order, so that the error is the one a serial run would raise
-            while not future.done():
-                wait([future], _POLL_SECONDS)
-                stop_if_cancelled()
-                bar.show(len(results))
-            results += future.result()
-            bar.show(len(results))
-    finally:
-        for future in reversed(futures):
-            future.cancel()
-    return results
+            batch = items[first : first + size]
+            futures.append(executor.submit(partial(_run_batch, task, batch, call)))
+        _await_in_order(futures, bar)
+        return [result for future in futures for result in future.result()]
+    except BrokenExecutor:
+        raise  # the pool is failing every future, and before Python 3.12 a cancelled one stops it
+    except BaseException:
+        _cancel(futures)
+        raise
+
+
+def _await_in_order(futures: Sequence[Future[list[T]]], bar: "_Bar") -> None:
+    """Return once all have ended, or all up to a failure: a serial run would raise that one."""
+    ended: SimpleQueue[Future[list[T]]] = SimpleQueue()
+    for future in futures:
+        future.add_done_callback(ended.put)
+    pending, done = {future: j for j, future in enumerate(futures)}, 0
+    while pending:
+        stop_if_cancelled()
+        with suppress(Empty):
+            future = ended.get(timeout=_POLL_SECONDS)
+            if (place := pending.pop(future, None)) is None:
+                continue
+            if not future.cancelled() and future.exception() is None:
+                done += len(future.result())
+            else:
+                pending = {earlier: j for earlier, j in pending.items() if j < place}
+                if future.cancelled() or not isinstance(future.exception(), BrokenExecutor):
+                    _cancel(futures[place:])
+        bar.show(done)
+
+
+def _cancel(futures: Sequence[Future[Any]]) -> None:
+    for future in reversed(futures):
+        future.cancel()
 
 
 class _Bar:
@@ -202,6 +244,6 @@ def threads(workers: int) -> Iterator[Map]:
         return
     pool = ThreadPoolExecutor(workers)
     try:
-        yield pool.map
+        yield lambda task, items: pool.map(partial(_call_with, _float_errors(), task), items)
     finally:
         pool.shutdown(cancel_futures=True)  # on an error or Ctrl-C, drop what has not started

@@ -6,7 +6,14 @@ import signal
 import subprocess
 import sys
 import threading
-from concurrent.futures import CancelledError, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from functools import partial
 from pathlib import Path
 
@@ -87,14 +94,76 @@ def test_dask_matches_a_serial_run_when_a_worker_is_lost(client, serial, tmp_pat
     assert (tmp_path / "died").exists()
 
 
+def reciprocal(path, rng):
+    return 1 / int(path.read_text())
+
+
+def test_dask_does_not_answer_from_an_earlier_run_with_the_same_seed(client, tmp_path):
+    path = tmp_path / "divisor"
+    task = partial(reciprocal, path)
+    path.write_text("0")
+    with pytest.raises(ZeroDivisionError) as kept:  # as a notebook keeps its last traceback
+        fk.repeat(task, 3, rng=0, executor=client.get_executor())
+    assert "replicate 0" in kept.value.__notes__[0]
+    path.write_text("4")
+    assert fk.repeat(task, 3, rng=0, executor=client.get_executor()) == [0.25] * 3
+
+
 @pytest.mark.parametrize("workers", [1, 3])
 def test_the_first_error_is_raised(serial, workers):
     def task(rng):
         if (number := serial.index(simulated_loglike(rng))) >= 5:
             raise TimeoutError(number)
 
-    with pytest.raises(TimeoutError, match=r"^5$"):
+    with pytest.raises(TimeoutError, match=r"^5\nThis was in replicate 5,"):
         fk.repeat(task, 150, rng=0, workers=workers)
+
+
+def test_an_error_cancels_later_work_while_earlier_work_goes_on():
+    class ByHand(Executor):
+        def submit(self, batch):
+            futures.append(Future())
+            if len(futures) == 2:
+                futures[1].set_exception(KeyError("second"))
+            if len(futures) == 3:
+                futures[2].add_done_callback(lambda _: futures[0].set_exception(KeyError("first")))
+            return futures[-1]
+
+    futures = []
+    rescue = threading.Timer(PATIENCE, lambda: futures[0].set_result([]))
+    rescue.start()
+    try:
+        with pytest.raises(KeyError, match="first"):
+            fk.repeat(simulated_loglike, 3, executor=ByHand())
+    finally:
+        rescue.cancel()
+
+
+def test_a_broken_pool_is_left_to_fail_its_own_futures():
+    class Broken(Executor):
+        def submit(self, batch):
+            futures.append(Future())
+            if len(futures) == 1:
+                futures[0].set_exception(BrokenExecutor())
+            return futures[-1]
+
+    futures = []
+    with pytest.raises(BrokenExecutor):
+        fk.repeat(simulated_loglike, 3, executor=Broken())
+    assert not any(future.cancelled() for future in futures)
+
+
+def overflow(_):
+    return np.float64(1e308) * 10
+
+
+def test_the_callers_errstate_holds_on_every_worker(client):
+    with np.errstate(over="raise"):
+        for options in ({}, {"workers": 2}, {"executor": client.get_executor()}):
+            with pytest.raises(FloatingPointError):
+                fk.repeat(overflow, 2, **options)
+        with _repeat.threads(2) as each, pytest.raises(FloatingPointError):
+            list(each(overflow, [0]))
 
 
 @pytest.mark.parametrize("own_executor", [False, True])
