@@ -5,19 +5,35 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from fastkf._arguments import confidence_level
+from fastkf._arrays import as_floats
 from fastkf._errors import FastKFWarning, InputError, NumericalError
 from fastkf.estimation._report import Grid, Summarised, Summary, number, report
 from fastkf.plot._charts import draw_histogram
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def _read_outcome(outcome: Any, names: pd.Index, replicate: int) -> NDArray[np.float64] | str:
+    if isinstance(outcome, str):
+        return outcome
+    if isinstance(outcome, pd.Series) and not outcome.index.equals(names):
+        if set(outcome.index) != set(names):
+            raise InputError(f"outcomes[{replicate}] does not have the names of params.")
+        outcome = outcome.loc[names]
+    values = np.atleast_1d(as_floats(outcome, f"outcomes[{replicate}]"))
+    if values.shape != names.shape:
+        raise InputError(
+            f"outcomes[{replicate}] has shape {values.shape}, but there are {len(names)} params."
+        )
+    return "An estimate is infinite." if np.isinf(values).any() else values
 
 
 class Bootstrap(Summarised):
@@ -28,7 +44,8 @@ class Bootstrap(Summarised):
     params : Series
         The estimates from the whole sample.
     outcomes : sequence
-        For each replicate, its estimates, or a sentence that says why it failed.
+        For each replicate, its estimates, or a sentence that says why it failed. An infinite
+        estimate is a failure. A NaN leaves the replicate out of that parameter's statistics.
     title : str
     notes : sequence of str
     """
@@ -42,6 +59,9 @@ class Bootstrap(Summarised):
         notes: Sequence[str] = (),
     ) -> None:
         self._params, self._title, self._notes = params.copy(), title, list(notes)
+        outcomes = [_read_outcome(outcome, params.index, j) for j, outcome in enumerate(outcomes)]
+        if len(outcomes) < 2:
+            raise InputError(f"A bootstrap needs at least 2 replicates; got {len(outcomes)}.")
         self._failures = {j: why for j, why in enumerate(outcomes) if isinstance(why, str)}
         kept = [j for j in range(len(outcomes)) if j not in self._failures]
         if self._failures:
@@ -70,12 +90,15 @@ class Bootstrap(Summarised):
     @property
     def std_errors(self) -> pd.Series:
         """The standard deviations of the draws."""
-        return self._draws.std().rename("std_error")
+        units = 2.0 ** (np.frexp(self._draws.abs().max().to_numpy())[1] - 1)  # squares stay finite
+        return pd.Series((self._draws / units).std() * units, name="std_error")
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals, in the columns ``lower`` and ``upper``."""
+        """Percentile intervals, in the columns ``lower`` and ``upper``; NaN with under 2 draws."""
         tail = (1 - confidence_level(level)) / 2
-        return self._draws.quantile([tail, 1 - tail]).set_axis(["lower", "upper"]).T
+        ends = self._draws.quantile([tail, 1 - tail]).set_axis(["lower", "upper"]).T
+        ends.loc[self._draws.count().to_numpy() < 2] = np.nan
+        return ends
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """One row per parameter: estimate, std_error, lower and upper."""

@@ -59,3 +59,31 @@ def test_percentiles_and_failures():
     assert "No luck" in str(bootstrap)
     with pytest.raises(fk.NumericalError, match="2 of 2 replicates failed"):
         Bootstrap(params, ["No luck."] * 2)
+
+
+PAIR = pd.Series({"a": 1.0, "b": 2.0})
+
+
+@pytest.mark.parametrize("unit", [1e-170, 1, 1e170])
+def test_labelled_draws_are_matched_by_name_in_any_units(unit):
+    draws = [pd.Series({"b": 3 * k * unit, "a": k * unit}) for k in range(3)]
+    np.testing.assert_allclose(Bootstrap(PAIR, draws).std_errors, [unit, 3 * unit], rtol=1e-14)
+
+
+def test_an_infinite_draw_fails_and_a_lone_draw_gives_no_interval():
+    with pytest.warns(fk.FastKFWarning, match="1 of 3 replicates failed.*infinite"):
+        table = Bootstrap(PAIR, np.array([[0, np.nan], [4, 1], [np.inf, 2]])).tidy(level=0.5)
+    np.testing.assert_allclose(table, [[1, 8**0.5, 1, 3], [2, np.nan, np.nan, np.nan]])
+
+
+@pytest.mark.parametrize(
+    ("outcomes", "message"),
+    [
+        ([np.ones(2)], "at least 2"),
+        ([np.ones(2), np.ones(3)], r"outcomes\[1\] has shape"),
+        ([PAIR, PAIR.rename({"b": "c"})], "names of params"),
+    ],
+)
+def test_draws_that_do_not_fit_are_refused(outcomes, message):
+    with pytest.raises(fk.InputError, match=message):
+        Bootstrap(PAIR, outcomes)
