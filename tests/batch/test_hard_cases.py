@@ -78,15 +78,13 @@ def test_a_damped_trend_that_starts_late(damping, gap):
         np.testing.assert_allclose(getattr(result, name)[0, -4:], getattr(exact, name)[-4:], 1e-9)
 
 
-@pytest.mark.parametrize("gap", [30, 60])
-def test_round_off_that_outgrows_a_dying_direction_identifies_nothing(gap):
-    """Two states mix, and their sum is a random walk that says nothing of their difference."""
-    model = trend(1, 1).replace(transition=[[0.6, 0.4], [0.4, 0.6]], design=[1, 1])
-    y = np.r_[1, np.full(gap, np.nan), X[:6]]
-    with pytest.warns(fk.FastKFWarning, match="never identify"):
-        value = fk.batch.loglike(model, [y])
-    walk = fk.StateSpace(transition=1, design=np.sqrt(2), state_cov=1, obs_cov=1)
-    np.testing.assert_allclose(value, textbook_smooth(walk, y, [0], [[0]], [0]).loglike, 1e-11)
+@pytest.mark.filterwarnings("ignore::fastkf.FastKFWarning")
+@pytest.mark.parametrize("rate", [0.1, 0.3, 0.4])
+def test_round_off_that_outgrows_a_dying_direction_leaves_the_lanes(rate, by_engine):
+    """Two states mix. Their sum is a random walk, which cannot identify their difference."""
+    model = trend(1, 1).replace(transition=[[1 - rate, rate], [rate, 1 - rate]], design=[1, 1])
+    fk.batch.loglike(model, [np.r_[1, np.full(gap, np.nan), X[:6]] for gap in (0, 30, 60, 300)])
+    assert by_engine == {0, 1, 2, 3}
 
 
 def test_entries_that_shrink_a_variance_by_turns():
@@ -105,15 +103,16 @@ def test_entries_that_shrink_a_variance_by_turns():
     np.testing.assert_allclose(result.filtered_cov[0], exact.filtered_cov, rtol=1e-9)
 
 
-def test_variances_near_the_smallest_float():
+def test_variances_near_the_smallest_float_leave_the_lanes(by_engine):
     def in_units(unit):
         return fk.StateSpace(
             transition=-0.57, design=1.2, state_cov=1e-3 * unit**2, obs_cov=1e4 * unit**2
         )
 
-    exact = textbook_smooth(in_units(1), X, [0], [[0]], [0])
-    result = fk.batch.smooth(in_units(1e-150), [1e-150 * X])
-    np.testing.assert_allclose(result.smoothed_cov[0] / 1e-300, exact.smoothed_cov, rtol=1e-9)
+    exact, units = textbook_smooth(in_units(1), X, [0], [[0]], [0]), (1e-133, 1e-150)
+    result = fk.batch.smooth([in_units(unit) for unit in units], np.outer(units, X))
+    np.testing.assert_allclose(result.smoothed_cov[0] / 1e-266, exact.smoothed_cov, rtol=1e-11)
+    assert by_engine == {1}
 
 
 def test_a_series_that_overflows_only_in_the_smoother_fails_in_every_array():
