@@ -67,6 +67,74 @@ def test_a_diffuse_mean_that_explodes_before_the_data_leaves_the_lanes(by_engine
     assert by_engine == {1}
 
 
+@pytest.mark.parametrize(("damping", "gap"), [(0.1, 5), (0.1, 15), (0.2, 25), (0.5, 60)])
+def test_a_damped_trend_that_starts_late(damping, gap):
+    """Its diffuse columns are then parallel to every digit."""
+    model = trend().replace(transition=[[1, 1], [0, damping]], design=[1, 1])
+    y = np.r_[np.full(gap, np.nan), X[:6]]
+    result, exact = fk.batch.filter(model, [y]), textbook_smooth(model, y, *model._start[:3])
+    np.testing.assert_allclose(result.loglike, exact.loglike, rtol=1e-11)
+    for name in ("filtered_mean", "filtered_cov"):
+        np.testing.assert_allclose(getattr(result, name)[0, -4:], getattr(exact, name)[-4:], 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::fastkf.FastKFWarning")
+@pytest.mark.parametrize("rate", [0.1, 0.3, 0.4])
+def test_round_off_that_outgrows_a_dying_direction_leaves_the_lanes(rate, by_engine):
+    """Two states mix. Their sum is a random walk, which cannot identify their difference."""
+    model = trend(1, 1).replace(transition=[[1 - rate, rate], [rate, 1 - rate]], design=[1, 1])
+    fk.batch.loglike(model, [np.r_[1, np.full(gap, np.nan), X[:6]] for gap in (0, 30, 60, 300)])
+    assert by_engine == {0, 1, 2, 3}
+
+
+def test_entries_that_shrink_a_variance_by_turns():
+    """Each shrinks it by less than the lanes allow, and all three by far more."""
+    model = fk.StateSpace(
+        transition=[[1.9, -0.9], [1, 0]],
+        design=[[0.5, 0], [0, 1], [0.5, 0]],
+        selection=[[0.65], [0.97]],
+        state_cov=1e-3,
+        obs_cov=np.diag([1e8, 1e4, 1]),
+        initial=fk.Initial.known([0, 0], np.diag([1e7, 1e-3])),
+    )
+    y = np.r_[np.full((14, 3), np.nan), X[:30].reshape(10, 3)]
+    exact = textbook_smooth(model, y, *model._start[:3])
+    result = fk.batch.filter(model, [y])
+    np.testing.assert_allclose(result.filtered_cov[0], exact.filtered_cov, rtol=1e-9)
+
+
+def test_variances_near_the_smallest_float_leave_the_lanes(by_engine):
+    def in_units(unit):
+        return fk.StateSpace(
+            transition=-0.57, design=1.2, state_cov=1e-3 * unit**2, obs_cov=1e4 * unit**2
+        )
+
+    exact, units = textbook_smooth(in_units(1), X, [0], [[0]], [0]), (1e-133, 1e-150)
+    result = fk.batch.smooth([in_units(unit) for unit in units], np.outer(units, X))
+    np.testing.assert_allclose(result.smoothed_cov[0] / 1e-266, exact.smoothed_cov, rtol=1e-11)
+    assert by_engine == {1}
+
+
+def test_a_series_that_overflows_only_in_the_smoother_fails_in_every_array():
+    """Looking back over the gap multiplies a variance of 1e290 by 1e40."""
+    model = fk.StateSpace(transition=0.1, design=1, state_cov=1e290, obs_cov=1e290)
+    data = [1e145 * X[:25], np.r_[np.full(20, np.nan), 1e145 * X[:5]]]
+    assert np.isfinite(fk.batch.filter(model, data).filtered_cov).all()
+    with pytest.warns(fk.FastKFWarning, match=r"^Y\[1\] failed.*overflowed"):
+        result = fk.batch.smooth(model, data)
+    for name in ("loglike", "innovations", *SMOOTHED):
+        assert np.isfinite(getattr(result, name)[0]).all()
+        assert np.isnan(getattr(result, name)[1]).all()
+
+
+def test_an_array_that_overflows_on_first_use_warns_there():
+    model = fk.StateSpace(transition=1, design=[[1], [1e200]], state_cov=1, obs_cov=np.eye(2))
+    result = fk.batch.filter(model, [np.column_stack([X, np.full(N, np.nan)])])
+    with pytest.warns(fk.FastKFWarning, match="innovation_cov overflowed") as caught:
+        assert np.isnan(result.innovation_cov).all()
+    assert [warning.filename for warning in caught] == [__file__]
+
+
 def test_smoothing_keeps_its_digits_when_a_variance_shrinks_by_many_orders(by_engine):
     model, data = trend(level=0, slope=1e-10), walks(np.random.default_rng(3), 1, 400)
     result, exact = fk.batch.smooth(model, data), textbook_smooth(model, data[0], *model._start[:3])
