@@ -15,6 +15,7 @@ from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 from fastkf._errors import FastKFWarning
 from fastkf.compat.statsmodels import _likelihood, _results, _scores
 from fastkf.compat.statsmodels._gradient import Slope, all_numbers, find_slope
+from fastkf.compat.statsmodels._internals import FilterStandIn, Skipped, inputs_of, replay
 from fastkf.compat.statsmodels._likelihood import Task
 from fastkf.compat.statsmodels._reading import read_data, read_model, stacks, start_blocks
 from fastkf.compat.statsmodels._record import OPEN_RECORDS, NoLikelihood, Record, Unsupported
@@ -25,6 +26,7 @@ _EQUIVALENT |= flags.FILTER_COLLAPSED | flags.FILTER_CHANDRASEKHAR
 _STATES = outputs.SMOOTHER_STATE | outputs.SMOOTHER_STATE_COV | outputs.SMOOTHER_STATE_AUTOCOV
 # A complex step moves the real parts by its square, so those of one gradient differ this little.
 _SAME_POINT = 1e-13
+_LOGLIKE = Skipped("loglike", {})
 _OPTIONS = ("filter_method", "inversion_method", "stability_method", "filter_timing", "tolerance")
 
 
@@ -34,22 +36,11 @@ class Notes:
 
     record: Record = field(default_factory=Record)
     slope: tuple[Any, Slope] | None = None  # of the last complex step, with what it depends on
-    skipped: str | None = None  # the last call, if it left statsmodels' own objects stale
-    terms: Any = None  # that call's log-likelihood per period
+    skipped_filter: Skipped | None = None
+    skipped_smoother: Skipped | None = None
     searching: bool = False
     start_loglike: float | None = None
     fixed_transition: bool = True  # no parameter has moved it in a search so far
-
-
-class _SkippedFilter:
-    """Stands for statsmodels' compiled filter, which runs only if more than this is asked of it."""
-
-    def __init__(self, ssm: "FastSmoother") -> None:
-        self._ssm, self.loglikelihood = ssm, ssm._notes.terms
-
-    def __getattr__(self, name: str) -> Any:
-        self._ssm._catch_up()
-        return getattr(self._ssm._kalman_filter, name)
 
 
 class FastSmoother(SimulationSmoother):  # type: ignore[misc]
@@ -100,11 +91,8 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
 
     def _attempt(self, step: str, fast: Callable[..., Any], options: dict[str, Any]) -> Any:
         notes, reason = self._notes, ""
-        notes.skipped = notes.terms = None
         try:
-            result = fast(dict(options))
-            notes.skipped = step
-            return result
+            return fast(dict(options))
         except Unsupported as fault:
             reason = str(fault)
             raise
@@ -116,17 +104,17 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
     def _reject(self, fault: NoLikelihood, options: dict[str, Any]) -> Any:
         """A search keeps statsmodels' number, and so its path, unless that might be accepted."""
         notes = self._notes
-        if not notes.searching:
+        if options.get("complex_step") or (notes.searching and notes.start_loglike is None):
+            return super().loglike(**options)
+        if notes.start_loglike is None or not notes.searching:
             _warn(fault, "The log-likelihood is given as minus infinity.", 4)
             return np.float64(-math.inf)
-        if notes.start_loglike is None:
-            return super().loglike(**options)
         rejected = np.float64(notes.start_loglike - abs(notes.start_loglike) - self.nobs)
         try:
             value = super().loglike(**options)
         except np.linalg.LinAlgError:
             return rejected
-        return value if value.real < notes.start_loglike else rejected
+        return value if value < notes.start_loglike else rejected
 
     def _read(self, options: dict[str, Any]) -> Task:
         stepping = options.pop("complex_step", False)
@@ -159,6 +147,7 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
     def _fast_loglike(self, options: dict[str, Any]) -> Any:
         task = self._read(options)
         if not task.stepping:
+            self._notes.skipped_filter = _LOGLIKE
             return np.float64(_likelihood.loglike(task))
         # For M + i D with a tiny D, the imaginary part is the derivative at M along D.
         numbers = all_numbers(self)
@@ -180,6 +169,7 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
         task = self._read(options)
         if task.stepping:
             return _scores.complex_terms(self, task)
+        self._notes.skipped_filter = _LOGLIKE
         return _likelihood.loglike_terms(task)
 
     def _read_for_results(self, options: dict[str, Any], memory: int) -> Task:
@@ -237,8 +227,8 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
                       for m in (results.selection, results.state_cov))
             vars(results).update(_results.disturbance_attributes(model, arrays, news, *shocks))
         else:
-            results = self._new_results()
-            self._notes.terms = arrays["loglike_obs"]
+            results = self._new_results("smooth", arrays["loglike_obs"])
+        self._notes.skipped_smoother = self._notes.skipped_filter
         vars(results).update(
             _results.state_attributes(arrays),
             scaled_smoothed_diffuse_estimator=None,
@@ -248,16 +238,17 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
         )
         return results
 
-    def _new_results(self) -> Any:
+    def _new_results(self, step: str, terms: Any = None) -> Any:
         self._initialize_representation()
         results = self.results_class(self)
         results.nobs_diffuse = 0
+        self._notes.skipped_filter = Skipped(step, inputs_of(results), terms)
         return results
 
     def _filter_results(self, model: Any, arrays: Any, news: Any, scale: float, memory: int) -> Any:
         usual, self.conserve_memory = self.conserve_memory, memory
         try:
-            results = self._new_results()
+            results = self._new_results("filter" if memory else "smooth")
         finally:
             self.conserve_memory = usual
         kept = slice(-1 if memory else 0, None)
@@ -280,31 +271,32 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
             results.filter_concentrated, results.scale = True, self._scale
         return results
 
-    def _catch_up(self) -> None:
-        """Make the call that the kernels served again, for code that reads statsmodels' objects."""
-        step, self._notes.skipped = self._notes.skipped, None
-        if step is not None:
-            getattr(super(), step)()
-
     def _filter(self, *arguments: Any, **options: Any) -> Any:
-        self._notes.skipped = None
+        if self.prefix == "d":
+            self._notes.skipped_filter = None
         return super()._filter(*arguments, **options)
+
+    def _smooth(self, *arguments: Any, **options: Any) -> Any:
+        if self.prefix == "d":
+            self._notes.skipped_smoother = None
+        return super()._smooth(*arguments, **options)
 
     @property
     def _kalman_filter(self) -> Any:
-        if self._notes.skipped and self._notes.terms is not None:
-            return _SkippedFilter(self)
-        self._catch_up()
+        call = self._notes.skipped_filter if self.prefix == "d" else None
+        if call is not None and call.terms is not None:
+            return FilterStandIn(self, call)
+        replay(self, call)
         return super()._kalman_filter
 
     @property
     def _kalman_smoother(self) -> Any:
-        self._catch_up()
+        replay(self, self._notes.skipped_smoother if self.prefix == "d" else None)
         return super()._kalman_smoother
 
     @property
     def _statespace(self) -> Any:
-        self._catch_up()
+        replay(self, self._notes.skipped_filter if self.prefix == "d" else None)
         return super()._statespace
 
 
