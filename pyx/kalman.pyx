@@ -287,7 +287,7 @@ cdef class Run:
         """The filter's and smoother's arrays; with `steps`, also r, N and lag-one covariances."""
         cdef Smoother* b = &self.backward
         cdef ColumnSmoother* w = &self.column_smoother
-        cdef idx n = self.n, m = self.system.model.m, p = self.system.model.p
+        cdef idx n = self.n, m = self.system.model.m, p = self.system.model.p, j
         self.check_memory("The smoother's output", n, 3 + 2 * steps, start_rows, True)
         self.system.prepare_backward()
         self.start(n, True, True)
@@ -315,6 +315,9 @@ cdef class Run:
             outputs.clear()
             self.restart(b.repair.run_stop)
             return self.smooth(steps, start_rows)
+        for j in range(m if n else 0):  # whatever overflows on the way back stays so
+            if not (isfinite(b.mean[j]) and isfinite(b.cov[j * (m + 1)])):
+                self.f.status, self.f.t = OVERFLOW, 0
         if b.repair.failed_period >= 0:
             note_imprecision(&self.f, b.repair.failed_period)
         return outputs

@@ -186,6 +186,10 @@ cdef void postpone(Backlog* q, Columns* c, Sums* sums, const double* z,
     scale(gain, inverse, column(c, c.count), c.width)
     gain[c.first_row + q.rows] = -inverse
     cdef const double* reach = find_reach(c, z, transposed)
+    for j in range(c.finite, c.count if c.probe else 0):
+        q.terms[j] = max(q.terms[j],
+                         inverse / UNSEEN * dot_of_magnitudes(z, column(c, j) + c.probe, c.m))
+    discount_probes(c, z, column(c, c.count), c.loadings[c.count])
     for j in range(c.count):
         if j >= c.finite:
             q.terms[j] = max(q.terms[j], inverse * dot_of_magnitudes(reach, column(c, j), c.m))

@@ -107,6 +107,9 @@ cdef void load_columns(Careful* k, const Filter* f, const double* z, idx i, cons
     for j in range(c.count):
         c.loadings[j] = snapped_dot(z, column(c, j), c.m,
                                     k.tolerance if j < c.finite else CANCELLED)
+    for j in range(c.finite, c.count if c.probe else 0):
+        if fabs(c.loadings[j]) < dot_of_magnitudes(z, column(c, j) + c.probe, c.m):
+            c.loadings[j] = 0
     c.loadings[c.count] = deviation
     if deviation == 0 and may_be_foreseen(f):
         ignore_drifted_loadings(&k.round_off, z, c, k.backlog.rows)
@@ -136,6 +139,7 @@ cdef double update_columns(Careful* k, Filter* f, Sums* sums, const Entry* entry
     cdef double loading = concentrate(c, c.finite, c.count, CANCELLED)
     if loading != 0:
         observe_diffuse(c, k.total_gain, k.tolerance)
+        discount_probes(c, entry.z, k.total_gain, 1)
         clear(q.terms, c.count)  # they were of the columns before the reflection
         counts_error[0] = False
         return fabs(loading)
@@ -289,13 +293,18 @@ cdef void careful_predict(Careful* k, Filter* f) noexcept nogil:
         for j in range(c.count):
             snapped_advance(&s.forward, f.t, c.work, column(c, j), m,
                             k.tolerance if j < c.finite else CANCELLED)
+            copy(k.total_gain, column(c, j), m)
             copy(column(c, j), c.work, m)
+            if c.probe and j >= c.finite:
+                advance_probe(c, j, &s.forward, f.t, k.total_gain)
 
 
 cdef void begin_careful_period(Careful* k, Filter* f) noexcept nogil:
     cdef const Sparse* sparse = f.model.forward.sparse
     if k.split:
         k.split_periods = f.t + 1
+        if f.t > 0 and f.model.regular:  # no zero need be exact, and a vague start has small terms
+            k.tolerance = min(k.tolerance, ROUND_OFF)
         if f.tape.kept:
             mark_start(&k.columns)
         if f.t > 0 and not k.backlog.open and not (

@@ -10,12 +10,16 @@
 #
 # For the smoother, each column also carries its loadings on the d of the period's start and on
 # the period's prediction errors given d. Column operations keep those up to date for free.
+#
+# A diffuse column can die out with a small root of T while its round-off follows a large one, and
+# would then seem to be identified. So it carries a probe, which moves as that round-off does.
 
 from libc.math cimport fabs, sqrt
 
-from simd cimport LANES, load, padded, splat, store, vec
+from simd cimport LANES, below, choose, load, magnitude, padded, splat, store, vec
 
 cdef double FOLD_RATIO = 64  # B B' joins P once it is no more than this many times larger
+cdef double PROBE_UNIT = 1e-14  # the round-off of a step, with room to spare
 
 
 cdef struct Columns:
@@ -23,12 +27,14 @@ cdef struct Columns:
     idx finite
     idx m
     idx kept  # a column's first values: the state, then the smoother's start coordinates and errors
-    idx first_row  # of a backlog; before it, a diffuse column's share of each seed (start.pxi)
+    idx probe  # where that begins, after a column's share of each seed (start.pxi); 0 if none
+    idx first_row  # of a backlog
     idx width  # the values in use
     idx stride
     double* data  # (count + 2, stride): the columns, the current error's, and the mean's shift
     double* loadings  # (count + 1) of the current observation
     double* work  # (stride)
+    double* slips  # (ld) unrelated numbers near PROBE_UNIT, which no pattern in a model cancels
 
 
 cdef inline double* column(const Columns* c, idx j) noexcept nogil:
@@ -44,14 +50,21 @@ cdef int allocate_columns(Columns* c, Arena arena, const Model* s, bint writing,
     cdef idx j
     c.count, c.finite, c.m = s.columns, s.finite_columns, s.m
     c.kept = errors_offset(c) + padded(s.p) if smoothing else padded(s.m)
-    c.first_row = c.width = c.kept + (padded(c.count) if s.seeds != NULL and writing else 0)
+    cdef bint seeded = s.seeds != NULL and writing
+    c.width = c.kept + seeded * padded(c.count)
+    if c.finite < c.count and s.m > 1 and not (s.forward.sparse and s.forward.sparse.unit_entries):
+        c.probe, c.slips = c.width, arena.zeros(padded(s.m))
+        c.width += padded(s.m)
+        for j in range(s.m):
+            c.slips[j] = PROBE_UNIT * sqrt(0.5 + 0.618034 * j % 1) * (1 - 2 * (j % 3 == 1))
+    c.first_row = c.width
     c.stride = c.first_row + (padded(2 * c.count + 1) if c.finite < c.count else 0)
     c.data = guarded_zeros(arena, (c.count + 2) * c.stride)
     c.loadings = arena.zeros(c.count + 1)
     c.work = arena.zeros(c.stride)
     for j in range(c.count):
         copy(column(c, j), s.start_columns + j * padded(s.m), s.m)
-        if c.first_row > c.kept:
+        if seeded:
             column(c, j)[c.kept + j] = s.seeds[j]
     return 0
 
@@ -97,6 +110,31 @@ cdef double concentrate(Columns* c, idx first, idx stop, double tolerance) noexc
     return loadings[first]
 
 
+cdef void advance_probe(Columns* c, idx j, const Transition* op, idx t,
+                        const double* earlier) noexcept nogil:
+    """After column j has moved on from `earlier`. An exact zero has no round-off."""
+    cdef double* probe = column(c, j) + c.probe
+    cdef vec size
+    cdef idx i
+    advance_mean(op, t, c.work, NULL, probe, c.m, False)
+    for i from 0 <= i < c.m by LANES:
+        size = magnitude(load(column(c, j) + i))
+        size = choose(below(splat(0), size), size + magnitude(load(earlier + i)), size)
+        store(probe + i, load(c.work + i) + load(c.slips + i) * size)
+
+
+cdef inline double probe_loading(const Columns* c, idx j, const double* z) noexcept nogil:
+    return dot(z, column(c, j) + c.probe, c.m)
+
+
+cdef void discount_probes(Columns* c, const double* z, const double* direction,
+                          double loading) noexcept nogil:
+    """Round-off along a direction that z is used to remove from the columns leaves with it."""
+    cdef idx j
+    for j in range(c.finite, c.count if c.probe and loading != 0 else 0):
+        add_scaled(column(c, j) + c.probe, -probe_loading(c, j, z) / loading, direction, c.m)
+
+
 cdef void observe_diffuse(Columns* c, double* gain, double tolerance) noexcept nogil:
     """Spend the observation on the first diffuse column, after concentrate() on those."""
     cdef idx j, spent = c.finite
@@ -137,7 +175,10 @@ cdef void grade_diffuse(Columns* c) noexcept nogil:
                     largest, row = fabs(column(c, j)[i]), i
         for j in range(first, c.count):
             c.loadings[j] = column(c, j)[row]
-        concentrate(c, first, c.count, CANCELLED)
+        largest = concentrate(c, first, c.count, CANCELLED)
+        for j in range(first + 1, c.count if c.probe and largest != 0 else 0):
+            add_scaled(column(c, j) + c.probe, -column(c, j)[c.probe + row] / largest,
+                       column(c, first), c.m)
 
 
 cdef idx live_diffuse(const Columns* c) noexcept nogil:

@@ -13,6 +13,7 @@ import fastkf as fk
 
 from . import models
 from .dense import condition
+from .textbook import KAPPA, textbook_smooth
 
 pytestmark = pytest.mark.kernel
 
@@ -286,3 +287,42 @@ def test_ten_million_periods_that_take_no_memory():
     )
     y = np.broadcast_to(0.5, 10_000_000)
     assert ss.loglike(y) == pytest.approx(len(y) * norm.logpdf(0.5, 0, np.sqrt(3)), rel=1e-10)
+
+
+@pytest.mark.parametrize("gap", [0, 3, 10, 40])
+@pytest.mark.parametrize("root", [1 / 8, 1 / 64, -1 / 4])
+def test_round_off_does_not_identify_a_dying_direction(root, gap):
+    """An ARIMA whose AR and MA parts share a root. No data show the state that has that root."""
+    model = fk.StateSpace(
+        transition=[[1 + root, 1], [-root, 0]], design=[1, 1], state_cov=np.eye(2), obs_cov=1
+    )
+    y = np.r_[1, np.full(gap, np.nan), np.sin(np.arange(20))]
+    exact = textbook_smooth(model, y, [0, 0], np.zeros((2, 2)), [0, 1])
+    with pytest.warns(fk.FastKFWarning, match="never identif"):
+        results = model.loglike(y), model.smooth(y).loglike, fk.batch.loglike(model, [y])[0]
+    # The oracle takes out log(κ) / 2 for both directions.
+    assert_allclose(results, exact.loglike - np.log(float(KAPPA)) / 2, rtol=1e-9)
+
+
+def test_a_vague_direction_that_no_series_shows_keeps_its_mean():
+    """A constant regressor in an integrated AR(1), under a prior variance of 1e10."""
+    prior = np.diag([1e10, 4 / 3, 1e10])
+    model = fk.StateSpace(
+        transition=[[1, 1, 0], [0, 0.5, 0], [0, 0, 1]],
+        design=[1, 1, 1],
+        state_cov=np.diag([0, 1, 0.1]),
+        obs_cov=0,
+        initial=fk.Initial.known(np.zeros(3), prior),
+    )
+    y = np.cumsum(np.sin(np.arange(40)))
+    exact = textbook_smooth(model, y, np.zeros(3), prior)
+    assert_allclose(model.filter(y).filtered_mean, exact.filtered_mean, atol=1e-4)
+
+
+def test_an_overflow_in_the_smoother_alone_is_an_error():
+    """Looking back over the gap multiplies a variance of 1e290 by 1e40."""
+    model = fk.StateSpace(transition=0.1, design=1, state_cov=1e290, obs_cov=1e290)
+    y = np.r_[np.full(20, np.nan), 1e145 * np.sin(np.arange(5))]
+    assert np.isfinite(model.filter(y).filtered_cov).all()
+    with pytest.raises(fk.NumericalError, match="overflowed"):
+        model.smooth(y)

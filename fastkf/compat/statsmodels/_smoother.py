@@ -182,7 +182,7 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
             raise Unsupported("results_class is not statsmodels' own")
         if (
             self.filter_method & ~flags.FILTER_CONCENTRATED != flags.FILTER_CONVENTIONAL
-            or self.inversion_method != SimulationSmoother.inversion_method
+            or not self.inversion_method & ~flags.INVERT_UNIVARIATE
             or self.filter_timing
             or options.get("loglikelihood_burn") is not None
         ):
@@ -264,6 +264,8 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
             scale=scale,
             llf=arrays["loglike_obs"][self.loglikelihood_burn :].sum(),
         )
+        if self.invert_lu or self.solve_lu:  # statsmodels then marks gaps differently
+            results._standardized_forecasts_error[~news.seen.T] = np.nan
         if self.filter_concentrated:
             for name in "obs_cov", "state_cov", "initial_state_cov":
                 setattr(results, name, scale * getattr(results, name))
