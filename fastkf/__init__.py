@@ -19,6 +19,7 @@ from fastkf.statespace import Initial, OnlineFilter, StateSpace
 if TYPE_CHECKING:
     from fastkf import batch, decay
     from fastkf.estimation import CustomModel, Parameter, Results, compare, em, repeat
+    from fastkf.models.ces import CESModel, CESRegression, NestedCESModel, simulate_ces
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
     from fastkf.regulator import (
         Regulator,
@@ -29,7 +30,10 @@ if TYPE_CHECKING:
 
 # These need pandas, scipy or kernels of their own, so they load when first used.
 _LAZY = {
+    "CESModel": "fastkf.models.ces",
+    "CESRegression": "fastkf.models.ces",
     "CustomModel": "fastkf.estimation",
+    "NestedCESModel": "fastkf.models.ces",
     "Parameter": "fastkf.estimation",
     "Regulator": "fastkf.regulator",
     "Results": "fastkf.estimation",
@@ -39,6 +43,7 @@ _LAZY = {
     "decay": "fastkf.decay",
     "em": "fastkf.estimation",
     "repeat": "fastkf.estimation",
+    "simulate_ces": "fastkf.models.ces",
     "simulate_plants": "fastkf.models.vintage",
     "solve_dare": "fastkf.regulator",
     "solve_discrete_lyapunov": "fastkf.regulator",
@@ -48,11 +53,14 @@ _LAZY = {
 
 __all__ = [
     "BuildError",
+    "CESModel",
+    "CESRegression",
     "CustomModel",
     "FastKFError",
     "FastKFWarning",
     "Initial",
     "InputError",
+    "NestedCESModel",
     "NumericalError",
     "OnlineFilter",
     "Parameter",
@@ -69,6 +77,7 @@ __all__ = [
     "em",
     "repeat",
     "show_config",
+    "simulate_ces",
     "simulate_plants",
     "solve_dare",
     "solve_discrete_lyapunov",
