@@ -85,4 +85,4 @@ def lag_weights(chosen: Candidate) -> Floats:
     """The coefficients of s[t-1], s[t-2], ... in the equation for s[t]."""
     lags, coefficients = chosen.equation.lags, chosen.fits.coefficients[chosen.row]
     omega = coefficients[len(coefficients) - 2 * lags + 1 :: 2]
-    return np.append(1 + coefficients[2], -omega) + np.append(omega, 0)
+    return np.asarray(np.append(1 + coefficients[2], -omega) + np.append(omega, 0))

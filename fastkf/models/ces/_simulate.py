@@ -15,7 +15,7 @@ from fastkf.estimation._repeat import Seed
 from fastkf.models._table import Floats
 from fastkf.models.ces._equation import regression_data
 from fastkf.models.ces._fits import Fits
-from fastkf.models.ces._search import check_smoothing
+from fastkf.models.ces._search import Rules, check_rules, check_smoothing
 
 _TECHNOLOGIES = ("harrod", "break", "box-cox")
 _SHARE_VARIANCE = 0.01  # of Δs
@@ -126,6 +126,7 @@ def simulate_ces(
 class _Study:
     economies: list[_Economy]
     smoothing: Floats
+    rules: Rules
 
     def __call__(self, rng: np.random.Generator) -> Floats:
         """A block of estimates of σ: (economies, smoothing, samples)."""
@@ -134,8 +135,15 @@ class _Study:
             prices, levels, errors = economy.draw(rng, _BLOCK)
             p = prices[0] - prices[1]
             s = (1 - economy.sigma) * (p - levels[0] + levels[1]) + errors
-            data, observed = regression_data(s, p, p, 0, None), np.ones(economy.years - 1, bool)
-            own[:] = [Fits(data, observed, np.full(_BLOCK, x)).sigma for x in self.smoothing]
+            rows = np.arange(_BLOCK)  # the samples that still need lags
+            for lags in self.rules.lags:
+                data = regression_data(s[rows], p[rows], p[rows], lags, None)
+                observed = np.ones(data.shape[2], bool)
+                fits = [Fits(data, observed, np.full(len(rows), x)) for x in self.smoothing]
+                own[:, rows] = [fit.sigma for fit in fits]
+                rows = rows[fits[0].autocorrelation_p_value <= self.rules.significance]
+                if not len(rows):
+                    break
         return estimates
 
 
@@ -145,14 +153,16 @@ def monte_carlo(
     technology: str | Sequence[str] = _TECHNOLOGIES,
     noise_ratio: float | Sequence[float] = (1, 10, 100, 1000),
     sigma: float | Sequence[float] = (0.2, 0.5, 0.9, 1.3),
-    smoothing: float | Sequence[float] = (np.inf, 100),
+    smoothing: float | Sequence[float] = (100, np.inf),
+    lags: int | str = "auto",
+    significance: float = 0.05,
     years: int = 50,
     rng: Seed = None,
     workers: int = 1,
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Estimate σ on simulated samples, with no lags and no bounds.
+    """Estimate σ on simulated samples, with no bounds.
 
     The defaults are Tables 1 to 3 of Kronborg and others.
 
@@ -164,6 +174,8 @@ def monte_carlo(
         As in `simulate_ces`.
     smoothing : float or sequence of float
         The values of λ at which each sample is fitted. Infinity is a linear trend.
+    lags, significance
+        As in `CESModel.fit`. Up to two lags are chosen at the first λ, and serve the others too.
     rng, workers, executor, progress
         As in `fastkf.repeat`.
 
@@ -179,7 +191,9 @@ def monte_carlo(
     economies = [_Economy(years, own, kind, ratio) for kind, ratio, own in product(*levels)]
     if not economies:
         raise InputError("technology, noise_ratio and sigma each need at least one value.")
-    study = _Study(economies, check_smoothing(smoothing))
+    rules = check_rules(lags, 2, None, significance, None)
+    whole_number(f"years, with {rules.lags[-1]} lags,", years, 11 + 3 * rules.lags[-1])
+    study = _Study(economies, check_smoothing(smoothing), rules)
     blocks = repeat(
         study,
         -(-replicates // _BLOCK),
