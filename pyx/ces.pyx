@@ -8,14 +8,15 @@ and Gram-Schmidt then gives the exact diffuse estimates and likelihood. The gene
 carry each coefficient as a state, which is too many for its lanes.
 
 Data are (regressions, columns, periods): the columns of x, then y. One block of data may serve
-all regressions. Periods that are not `observed` are never read.
+all regressions. Periods that are not `observed` are ignored.
 """
 
 cimport numpy as cnp
 from buffers cimport floats, marks
 from libc.math cimport NAN, log
+from libc.string cimport memcpy
 from simd cimport (
-    LANES, binary_exponent, collect, flush_subnormals, lane_of, load, mantissa,
+    LANES, binary_exponent, collect, equal, flush_subnormals, in_any_lane, lane_of, load, mantissa,
     restore_subnormals, splat, square_root, store, vec,
 )
 
@@ -25,6 +26,7 @@ cnp.import_array()
 
 cdef enum:
     MOST_LANES = 8
+    WIDE = 3  # columns filtered together, to overlap their latencies
 
 cdef struct Group:
     Py_ssize_t count, columns, n
@@ -34,6 +36,8 @@ cdef struct Group:
     const double* ratios
     const unsigned char* observed
     const double* source[MOST_LANES]  # each lane's data
+    double lane_ratios[MOST_LANES]
+    double log_dets[MOST_LANES]  # the sum of log F
     double* gains  # (n, 3) vectors: the gains of level and slope, and 1 / sqrt(F)
     double* work  # (columns + 2, n) vectors
 
@@ -49,8 +53,9 @@ cdef object prepare(Group* g, data, observed, ratios):
     g.data = floats(data, blocks * g.columns * g.n)
     g.ratios = floats(ratios, g.count)
     g.observed = marks(observed, g.n)
-    workspace = np.empty((g.columns + 5) * g.n * LANES)
+    workspace = np.empty(((g.columns + 5) * g.n + 1) * LANES)
     g.gains = floats(workspace, len(workspace))
+    g.gains += -(<size_t>g.gains // sizeof(double)) % LANES  # so that no vector spans cache lines
     g.work = g.gains + 3 * g.n * LANES
     return workspace
 
@@ -74,14 +79,16 @@ cdef inline void scatter(Group* g, double* values, Py_ssize_t stride, vec x) noe
         values[(g.first + lane) * stride] = lane_of(x, lane)
 
 
-cdef vec begin(Group* g, Py_ssize_t first) noexcept nogil:
-    """Put regressions in the lanes and compute their gains. Returns the sum of log F."""
+cdef void begin(Group* g, Py_ssize_t first) noexcept nogil:
+    """Put regressions in the lanes, and compute their gains unless the last group's serve."""
     cdef Py_ssize_t lane, t
-    cdef double[MOST_LANES] logs
     g.first, g.used = first, min(<Py_ssize_t>LANES, g.count - first)
     for lane in range(LANES):
         g.source[lane] = g.data + (first + min(lane, g.used - 1)) * g.stride
     cdef vec one = splat(1), q = per_lane(g, g.ratios, 1)
+    if first and not in_any_lane(~equal(q, load(g.lane_ratios))):
+        return
+    store(g.lane_ratios, q)
     cdef vec level = splat(0), cross = splat(0), slope = splat(0)  # P, in units of var(e)
     cdef vec product = one, exponent = splat(0), inverse
     for t in range(g.n):
@@ -98,37 +105,46 @@ cdef vec begin(Group* g, Py_ssize_t first) noexcept nogil:
             store(g.gains + (3 * t + 1) * LANES, cross)
             store(g.gains + (3 * t + 2) * LANES, square_root(inverse))
     for lane in range(LANES):
-        logs[lane] = log(lane_of(product, lane)) + log(2) * lane_of(exponent, lane)
-    return load(logs)
+        g.log_dets[lane] = log(lane_of(product, lane)) + log(2) * lane_of(exponent, lane)
 
 
 cdef void fill(Group* g) noexcept nogil:
     """The columns 1, t + 1, x and y, with zeros in the gaps."""
-    cdef Py_ssize_t j, t
-    for t in range(g.n):
-        store(column(g, 0) + t * LANES, splat(1 if g.observed[t] else 0))
-        store(column(g, 1) + t * LANES, splat(t + 1 if g.observed[t] else 0))
+    cdef Py_ssize_t j, t, n = g.n
+    cdef const unsigned char* observed = g.observed
+    cdef const double* source[MOST_LANES]
+    cdef double* x = g.work
+    for j in range(LANES):
+        source[j] = g.source[j]
+    for t in range(n):
+        store(x + t * LANES, splat(1 if observed[t] else 0))
+        store(x + (n + t) * LANES, splat(t + 1 if observed[t] else 0))
     for j in range(g.columns):
-        for t in range(g.n):
-            if g.observed[t]:
-                store(column(g, j + 2) + t * LANES, collect(g.source, j * g.n + t))
-            else:
-                store(column(g, j + 2) + t * LANES, splat(0))
+        x = column(g, j + 2)
+        for t in range(n):
+            store(x + t * LANES, collect(source, j * n + t) if observed[t] else splat(0))
 
 
-cdef void whiten(Group* g, double* x) noexcept nogil:
-    """Replace a column by its standardised innovations."""
-    cdef vec level = splat(0), slope = splat(0), innovation
-    cdef const double* gains
-    cdef Py_ssize_t t
-    for t in range(g.n):
-        level = level + slope
-        if g.observed[t]:
-            gains = g.gains + 3 * t * LANES
-            innovation = load(x + t * LANES) - level
-            level = level + load(gains) * innovation
-            slope = slope + load(gains + LANES) * innovation
-            store(x + t * LANES, innovation * load(gains + 2 * LANES))
+cdef inline void whiten(Group* g, double* x, Py_ssize_t width) noexcept nogil:
+    """Replace up to WIDE neighbouring columns by their standardised innovations."""
+    cdef vec[WIDE] level, slope
+    cdef vec innovation, to_level, to_slope, scale
+    cdef Py_ssize_t j, t, n = g.n
+    cdef const unsigned char* observed = g.observed
+    cdef const double* gains = g.gains
+    for j in range(width):
+        level[j] = slope[j] = splat(0)
+    for t in range(n):
+        for j in range(width):
+            level[j] = level[j] + slope[j]
+        if observed[t]:
+            to_level, to_slope, scale = load(gains), load(gains + LANES), load(gains + 2 * LANES)
+            for j in range(width):
+                innovation = load(x + (j * n + t) * LANES) - level[j]
+                level[j] = level[j] + to_level * innovation
+                slope[j] = slope[j] + to_slope * innovation
+                store(x + (j * n + t) * LANES, innovation * scale)
+        gains += 3 * LANES
 
 
 cdef void smooth_errors(Group* g, double* x) noexcept nogil:
@@ -147,14 +163,14 @@ cdef void smooth_errors(Group* g, double* x) noexcept nogil:
 
 
 cdef vec dot(const double* x, const double* y, Py_ssize_t n) noexcept nogil:
-    cdef vec even = splat(0), odd = splat(0)
-    cdef Py_ssize_t t
-    for t in range(0, n - 1, 2):
-        even = even + load(x + t * LANES) * load(y + t * LANES)
-        odd = odd + load(x + (t + 1) * LANES) * load(y + (t + 1) * LANES)
-    if n % 2:
-        even = even + load(x + (n - 1) * LANES) * load(y + (n - 1) * LANES)
-    return even + odd
+    cdef vec[4] sums = [splat(0), splat(0), splat(0), splat(0)]
+    cdef Py_ssize_t t, j
+    for t in range(0, n - 3, 4):
+        for j in range(4):
+            sums[j] = sums[j] + load(x + (t + j) * LANES) * load(y + (t + j) * LANES)
+    for t in range(n - n % 4, n):
+        sums[0] = sums[0] + load(x + t * LANES) * load(y + t * LANES)
+    return sums[0] + sums[1] + (sums[2] + sums[3])
 
 
 cdef void subtract(double* y, vec weight, const double* x, Py_ssize_t n) noexcept nogil:
@@ -200,30 +216,59 @@ cdef vec breusch_godfrey(Group* g) noexcept nogil:
     return shared * shared / (dot(lagged, lagged, g.n) * dot(errors, errors, g.n))
 
 
-def factor(data, observed, ratios):
-    """The triangle R of the whitened columns (1, t + 1, x, y), and the sum of log F."""
+cdef void triangulate(Group* g, double* triangle) noexcept nogil:
+    """Whiten the columns, and store their R as (size, size) vectors."""
+    cdef Py_ssize_t i, j, size = g.columns + 2
+    for i in range(size // WIDE):
+        whiten(g, column(g, i * WIDE), WIDE)
+    for i in range(size - size % WIDE, size):
+        whiten(g, column(g, i), 1)
+    for i in range(size):
+        store(triangle + (i * size + i) * LANES, normalise(column(g, i), g.n))
+        for j in range(i + 1, size):
+            store(triangle + (i * size + j) * LANES, project_out(column(g, j), column(g, i), g.n))
+
+
+cdef void back_substitute(double* triangle, Py_ssize_t size) noexcept nogil:
+    """Replace the last column of R by the coefficients of y."""
+    cdef Py_ssize_t i, j
+    cdef vec rest
+    cdef double* row
+    for i in range(size - 2, -1, -1):
+        row = triangle + i * size * LANES
+        rest = load(row + (size - 1) * LANES)
+        for j in range(i + 1, size - 1):
+            rest = rest - load(row + j * LANES) * load(triangle + (j * size + size - 1) * LANES)
+        store(row + (size - 1) * LANES, rest / load(row + i * LANES))
+
+
+def solve(data, observed, ratios):
+    """(level, slope, b), the triangle R of the whitened (1, t + 1, x, y), and the sum of log F."""
     cdef Group g
     _workspace = prepare(&g, data, observed, ratios)
     cdef Py_ssize_t i, j, group, size = g.columns + 2, area = size * size
-    triangles, log_dets = np.zeros((g.count, size, size)), np.empty(g.count)
+    coefficients, triangles = np.empty((g.count, size - 1)), np.zeros((g.count, size, size))
+    log_dets, scratch = np.empty(g.count), np.empty(area * LANES)
+    cdef double* coefficient = floats(coefficients, g.count * (size - 1))
     cdef double* triangle = floats(triangles, g.count * area)
     cdef double* log_det = floats(log_dets, g.count)
+    cdef double* lanes = floats(scratch, area * LANES)
     cdef unsigned mode
-    cdef vec entry
     with nogil:
         mode = flush_subnormals()
         for group in range((g.count + LANES - 1) // LANES):
-            scatter(&g, log_det, 1, begin(&g, group * LANES))
+            begin(&g, group * LANES)
             fill(&g)
+            triangulate(&g, lanes)
+            scatter(&g, log_det, 1, load(g.log_dets))
             for i in range(size):
-                whiten(&g, column(&g, i))
-            for i in range(size):
-                scatter(&g, triangle + i * size + i, area, normalise(column(&g, i), g.n))
-                for j in range(i + 1, size):
-                    entry = project_out(column(&g, j), column(&g, i), g.n)
-                    scatter(&g, triangle + i * size + j, area, entry)
+                for j in range(i * size + i, (i + 1) * size):
+                    scatter(&g, triangle + j, area, load(lanes + j * LANES))
+            back_substitute(lanes, size)
+            for i in range(size - 1):
+                scatter(&g, coefficient + i, size - 1, load(lanes + (i * size + size - 1) * LANES))
         restore_subnormals(mode)
-    return triangles, log_dets
+    return coefficients, triangles, log_dets
 
 
 def smooth(data, observed, ratios, coefficients):
@@ -244,7 +289,7 @@ def smooth(data, observed, ratios, coefficients):
             fill(&g)
             for j in range(size):
                 subtract(errors, per_lane(&g, coefficient + j, size), column(&g, j), g.n)
-            whiten(&g, errors)
+            whiten(&g, errors, 1)
             smooth_errors(&g, errors)
             for t in range(g.n):
                 if g.observed[t]:
@@ -256,18 +301,40 @@ def smooth(data, observed, ratios, coefficients):
     return residuals, r_squareds
 
 
-def autoregress(paths, observed, weights):
-    """In place, add weights[i] * path[t - 1 - i] to each observed period of each path."""
-    cdef Py_ssize_t count, n, row, t, i, order = len(weights)
-    count, n = paths.shape
-    cdef double* path = floats(paths, count * n)
+def rebuild(data, observed, shifts, weights):
+    """The data of an error-correction equation, once for each row of changes to its errors.
+
+    The columns are s[t-1], others, a pair (another, Δs[t-i]) for each lag, and Δs[t]. s moves by
+    d[t] = shifts[t] + Σ weights[i] d[t-1-i], and not at all in a gap.
+    """
+    cdef Py_ssize_t count, columns, n, row, t, i, order = len(weights)
+    count, n = shifts.shape
+    columns = data.shape[1]
+    if not 0 < 2 * order <= columns:
+        raise ValueError("there must be two columns for each weight")
+    samples, moves = np.empty((count, columns, n)), np.zeros((order + n, count))
+    cdef const double* original = floats(data, columns * n)
     cdef const unsigned char* seen = marks(observed, n)
+    cdef const double* shift = floats(shifts, count * n)
     cdef const double* weight = floats(weights, order)
-    if not paths.flags.writeable or observed[:order].any():
-        raise ValueError("paths must be writable, and begin with their starting values")
+    cdef double* out = floats(samples, count * columns * n)
+    cdef double* d = floats(moves, (order + n) * count) + order * count
+    cdef double* x
     with nogil:
-        for t in range(order, n):  # time outermost, so that the rows' sums overlap
+        for t in range(n):  # time is outermost, so that the rows share vectors
             if seen[t]:
                 for row in range(count):
-                    for i in range(order):
-                        path[row * n + t] += weight[i] * path[row * n + t - 1 - i]
+                    d[t * count + row] = shift[row * n + t]
+                for i in range(order):
+                    for row in range(count):
+                        d[t * count + row] += weight[i] * d[(t - 1 - i) * count + row]
+        for row in range(count):
+            x = out + row * columns * n
+            memcpy(x, original, columns * n * sizeof(double))
+            for t in range(n):
+                x[t] += d[(t - 1) * count + row]
+            for i in range(order):  # Δs[t - i]
+                x = out + ((row + 1) * columns - (1 if i == 0 else 2 * (order - i))) * n
+                for t in range(n):
+                    x[t] += d[(t - i) * count + row] - d[(t - i - 1) * count + row]
+    return samples

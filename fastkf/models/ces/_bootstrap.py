@@ -2,21 +2,22 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from fastkf._arguments import confidence_level
 from fastkf._errors import FastKFWarning, NumericalError
 from fastkf._kernels import ces
 from fastkf.estimation import Bootstrap
 from fastkf.models._table import Floats, Mask
 from fastkf.models.ces._equation import Equation
-from fastkf.models.ces._fits import Fits
+from fastkf.models.ces._fits import Fits, elasticity
 from fastkf.models.ces._search import Candidate
 
-BLOCK = 250  # draws that share a generator: seeding one takes longer than several fits
+BLOCK = 500  # draws that share a generator: seeding one takes longer than several fits
 _LOW_ACCEPTANCE = 0.5
+_ENDS = pd.Index(["lower", "upper"])
 
 
 class CESBootstrap(Bootstrap):
@@ -31,54 +32,76 @@ class CESBootstrap(Bootstrap):
             raise NumericalError(f"{note} Intervals need more: relax the rules for acceptance.")
         if self._acceptance < _LOW_ACCEPTANCE:
             warnings.warn(f"{note} Intervals describe only those.", FastKFWarning, stacklevel=3)
-        super().__init__(params, list(draws[accepted]), title=title, notes=[note, *notes])
+        # The base would take the rows one by one, which costs more than fitting them.
+        super().__init__(params, [draws[0]], title=title, notes=[note, *notes])
+        index = pd.Index(np.flatnonzero(accepted), name="replicate")
+        self._draws = pd.DataFrame(draws[accepted], index, params.index, copy=False)
 
     @property
     def acceptance(self) -> float:
         """The share of the draws that were kept."""
         return self._acceptance
 
+    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Percentile intervals, in the columns ``lower`` and ``upper``."""
+        tail = (1 - confidence_level(level)) / 2
+        ends = np.quantile(self._draws.to_numpy(), [tail, 1 - tail], axis=0)
+        return pd.DataFrame(ends.T, self._draws.columns, _ENDS.copy())
 
-@dataclass(frozen=True)
+
 class Resampler:
     """Makes a block of draws: their estimates, and whether each is accepted."""
 
-    chosen: Candidate
-    refitted: Equation  # with σ free, unless the user fixed it
-    recursive: bool
-    accept: tuple[float, float]
-    significance: float | None  # of the tests that a draw must pass
+    def __init__(
+        self,
+        chosen: Candidate,
+        refitted: Equation,  # with σ free, unless the user fixed it
+        recursive: bool,
+        accept: tuple[float, float],
+        significance: float | None,  # of the tests that a draw must pass
+    ) -> None:
+        self._equation, self._accept, self._significance = refitted, accept, significance
+        self._smoothing, self._prior = chosen.smoothing, chosen.fits.prior
+        self._weights = lag_weights(chosen) if recursive else None
+        observed = refitted.observed
+        self._residuals = np.where(observed, chosen.fits.residuals[chosen.row], 0)
+        # The trend absorbs part of ε, so the residuals are scaled back up to var(ε).
+        pool = self._residuals[observed] - self._residuals[observed].mean()
+        self._pool = pool * np.sqrt(chosen.fits.variance[chosen.row] * len(pool) / (pool @ pool))
+        self._responses = None
+        if not recursive and significance is None and self._prior is None and len(pool) < BLOCK:
+            # Estimates are then linear in the errors: fit no errors, and each unit error, once.
+            units = np.eye(len(observed) + 1, len(observed))
+            estimates = self._refit(units - self._residuals).coefficients
+            self._responses = estimates[-1], estimates[:-1] - estimates[-1]
 
     def __call__(self, rng: np.random.Generator) -> tuple[Floats, Mask]:
-        chosen, refitted = self.chosen, self.refitted
-        observed = refitted.observed
-        residuals = chosen.fits.residuals[chosen.row, observed]
-        # The trend absorbs part of ε, so the residuals are scaled back up to var(ε).
-        pool = residuals - residuals.mean()
-        pool *= np.sqrt(chosen.fits.variance[chosen.row]) / pool.std()
-        shifts = pool[rng.integers(len(pool), size=(BLOCK, len(pool)))] - residuals
-        if self.recursive:
-            data = refitted.with_shares(self._rebuild(shifts))
+        equation, accepted = self._equation, np.ones(BLOCK, bool)
+        picks = rng.integers(len(self._pool), size=(BLOCK, len(equation.years)), dtype=np.uint16)
+        errors = self._pool.take(picks)
+        if self._responses is not None:
+            coefficients = self._responses[0] + errors @ self._responses[1]
         else:
-            data = np.repeat(refitted.data, BLOCK, axis=0)
-            data[:, -1, observed] += shifts
-        smoothing = np.full(BLOCK, chosen.smoothing)
-        fits = Fits(data, observed, smoothing, refitted.sigma, chosen.fits.prior)
-        short_run = fits.coefficients[:, -len(refitted.short_run_names) :]
-        draws = np.column_stack([fits.sigma, fits.alpha, short_run])
-        accepted = np.isfinite(draws).all(axis=1)
-        accepted &= (self.accept[0] <= fits.sigma) & (fits.sigma <= self.accept[1])
-        if self.significance is not None:
-            accepted &= fits.well_specified(self.significance)
-        return draws, accepted
+            errors -= self._residuals
+            fits = self._refit(errors)
+            coefficients = fits.coefficients
+            if self._significance is not None:
+                accepted = fits.least_p_value > self._significance
+        sigma = elasticity(coefficients, equation.sigma)
+        short_run = coefficients[:, -len(equation.short_run_names) :]
+        accepted &= np.isfinite(sigma) & (self._accept[0] <= sigma) & (sigma <= self._accept[1])
+        return np.column_stack([sigma, coefficients[:, 2], short_run]), accepted
 
-    def _rebuild(self, shifts: Floats) -> Floats:
-        """s with other errors. It is linear in them, and starts again from the data after a gap."""
-        equation = self.chosen.equation
-        departures = np.zeros((len(shifts), len(equation.usable)))
-        departures[:, equation.usable] = shifts
-        ces.autoregress(departures, equation.usable, lag_weights(self.chosen))
-        return equation.ratios.shares + departures
+    def _refit(self, shifts: Floats) -> Fits:
+        """Fit the samples whose errors differ from the residuals by these rows."""
+        equation = self._equation
+        if self._weights is None:
+            data = np.repeat(equation.data, len(shifts), axis=0)
+            data[:, -1] += shifts
+        else:
+            data = ces.rebuild(equation.data, equation.observed, shifts, self._weights)
+        smoothing = np.full(len(shifts), self._smoothing)
+        return Fits(data, equation.observed, smoothing, equation.sigma, self._prior)
 
 
 def lag_weights(chosen: Candidate) -> Floats:

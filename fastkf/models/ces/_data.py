@@ -21,13 +21,13 @@ class Annual(Table):
         super().__init__(data)
         self._dates: Codes | None = None
         dates = self.years(_name("year", year))
-        values, counts = np.unique(dates, return_counts=True)
-        if (counts > 1).any():
-            raise InputError(
-                f"Column {year!r} repeats {spans(values[counts > 1])}. "
-                "Give one row per year, of one country or industry."
-            )
-        for row in np.flatnonzero(np.diff(dates) < 0):
+        for row in np.flatnonzero(dates[1:] <= dates[:-1]):
+            values, counts = np.unique(dates, return_counts=True)
+            if (counts > 1).any():
+                raise InputError(
+                    f"Column {year!r} repeats {spans(values[counts > 1])}. "
+                    "Give one row per year, of one country or industry."
+                )
             raise InputError(
                 f"Column {year!r} is not sorted: {dates[row + 1]} follows {dates[row]}. "
                 "Sort the rows by year."
@@ -49,8 +49,9 @@ class Annual(Table):
         return values
 
     def positive(self, name: Hashable) -> Floats:
-        self.refuse(self.numbers(name) <= 0, name, "is not positive")
-        return self.series(name)
+        values = self.series(name)
+        self.refuse(values[self.rows] <= 0, name, "is not positive")
+        return values
 
     def logs(self, names: Sequence[Hashable]) -> Floats:
         """One row per name."""
@@ -129,6 +130,8 @@ def _name(argument: str, name: Any) -> Hashable:
 
 def spans(years: Any) -> str:
     """Sorted years as text, such as "1950-1963, 1970"."""
+    if years[-1] - years[0] == len(years) - 1 > 0:
+        return f"{years[0]}-{years[-1]}"
     runs = np.split(np.asarray(years), np.flatnonzero(np.diff(years) > 1) + 1)
     shown = [f"{run[0]}" if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs[: 2 * _SHOWN]]
     return ", ".join(shown) + ", ..." * (len(runs) > 2 * _SHOWN)

@@ -3,7 +3,7 @@
 Δs[t] = trend[t] + α s[t-1] + b p[t-1] + Σ κi Δp[t-i] + Σ ωi Δs[t-i] + ε[t],   σ = 1 + b/α
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,6 +26,12 @@ class Ratios:
     short_run_prices: Floats
     source: str  # names the columns, for an error
     missing: str  # says which years they lack
+    _equations: dict[tuple[int, float | None], "Equation"] = field(default_factory=dict)
+
+    def equation(self, lags: int, sigma: float | None) -> "Equation":
+        if (lags, sigma) not in self._equations:
+            self._equations[lags, sigma] = Equation(self, lags, sigma)
+        return self._equations[lags, sigma]
 
 
 def regression_data(
@@ -66,7 +72,9 @@ class Equation:
         self.size = 5 + 2 * lags - (sigma is not None)  # with the trend's level and slope
         usable = np.zeros(0, bool)
         if len(ratios.calendar) > lags + 1:
-            data = self._all_years(ratios.shares)
+            data = regression_data(
+                ratios.shares, ratios.prices, ratios.short_run_prices, lags, sigma
+            )
             usable = ~np.isnan(data[0]).any(axis=0)
         self.nobs = int(usable.sum())
         if self.nobs < self.size + _SPARE:
@@ -76,11 +84,11 @@ class Equation:
                 f"{ratios.missing}".rstrip()
             )
         first, last = np.flatnonzero(usable)[[0, -1]]
-        self._span = slice(first, last + 1)
+        span = slice(first, last + 1)
         self.usable = np.concatenate([np.zeros(lags + 1, bool), usable])  # over the calendar
-        self.observed = usable[self._span]
-        self.years = ratios.calendar[lags + 1 :][self._span]
-        self.data = np.ascontiguousarray(data[..., self._span])
+        self.observed = usable[span]
+        self.years = ratios.calendar[lags + 1 :][span]
+        self.data = np.ascontiguousarray(data[..., span])
         self._check_rank()
 
     @property
@@ -88,18 +96,8 @@ class Equation:
         lagged = [f"{name}[{i}]" for i in range(1, self.lags + 1) for name in ("kappa", "omega")]
         return ["kappa[0]", *lagged]
 
-    def with_shares(self, shares: Floats) -> Floats:
-        """As `data`, for other paths of s."""
-        return np.ascontiguousarray(self._all_years(shares)[..., self._span])
-
-    def _all_years(self, shares: Floats) -> Floats:
-        ratios = self.ratios
-        return regression_data(
-            shares, ratios.prices, ratios.short_run_prices, self.lags, self.sigma
-        )
-
     def _check_rank(self) -> None:
-        triangle = ces.factor(self.data, self.observed, np.zeros(1))[0][0]
+        triangle = ces.solve(self.data, self.observed, np.zeros(1))[1][0]
         flat = ~(triangle.diagonal()[2:] > _FLAT * np.sqrt(self.nobs))
         if not flat.any():
             return

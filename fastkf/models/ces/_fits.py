@@ -9,6 +9,8 @@ from fastkf._kernels import ces
 from fastkf.models._table import Floats, Mask
 from fastkf.models.ces._prior import Prior, posterior, prior_root
 
+_LOG_2PI = float(np.log(2 * np.pi))
+
 
 class Fits:
     """Regressions on a smooth trend. Each array has one row per regression.
@@ -28,27 +30,39 @@ class Fits:
     ) -> None:
         self.smoothing, self.prior = smoothing, prior
         self._inputs = data, observed, 1 / smoothing
-        self.nobs = nobs = int(observed.sum())
-        self._triangles, log_det = ces.factor(*self._inputs)
-        triangles, size = self._triangles, data.shape[1] + 1
-        with np.errstate(divide="ignore", invalid="ignore"):
-            if prior is None:
-                # Durbin and Koopman's diffuse likelihood, with var(ε) concentrated out.
-                self.coefficients = _back_substitute(triangles)
-                self.variance = triangles[:, size, size] ** 2 / (nobs - size)
-                volume = np.log(triangles.diagonal(axis1=1, axis2=2)[:, :size]).sum(axis=1)
-                deviance = (nobs - size) * (np.log(self.variance) + 1) + 2 * volume
-            else:
-                self.coefficients, self.variance, deviance, self.prior_mean = posterior(
-                    prior, triangles, data[:, :, 0], nobs, sigma is None
-                )
-            self.loglike: Floats = -0.5 * (nobs * np.log(2 * np.pi) + log_det + deviance)
-            self.alpha = self.coefficients[:, 2]
-            self.sigma: Floats = (
-                1 + self.coefficients[:, 3] / self.alpha
-                if sigma is None
-                else np.full(len(smoothing), sigma)
+        self._fixed_sigma = sigma
+        self.nobs = int(np.count_nonzero(observed))
+        self.coefficients, self._triangles, self._log_det = ces.solve(*self._inputs)
+        if prior is not None:
+            self.coefficients, self._variance, self._deviance, self.prior_mean = posterior(
+                prior, self._triangles, data[:, :, 0], self.nobs, sigma is None
             )
+
+    @property
+    def alpha(self) -> Floats:
+        return self.coefficients[:, 2]
+
+    @cached_property
+    def sigma(self) -> Floats:
+        return elasticity(self.coefficients, self._fixed_sigma)
+
+    @cached_property
+    def variance(self) -> Floats:
+        """The estimate of var(ε)."""
+        if self.prior is not None:
+            return self._variance
+        return self._triangles[:, -1, -1] ** 2 / (self.nobs - self.coefficients.shape[1])
+
+    @cached_property
+    def loglike(self) -> Floats:
+        """Without a prior, Durbin and Koopman's diffuse likelihood at that estimate."""
+        if self.prior is not None:
+            deviance = self._deviance
+        else:
+            volume = np.log(self._triangles.diagonal(axis1=1, axis2=2)[:, :-1]).sum(axis=1)
+            df = self.nobs - self.coefficients.shape[1]
+            deviance = df * (np.log(self.variance) + 1) + 2 * volume
+        return np.asarray(-0.5 * (self.nobs * _LOG_2PI + self._log_det + deviance))
 
     @property
     def residuals(self) -> Floats:
@@ -74,8 +88,10 @@ class Fits:
     def autocorrelation_p_value(self) -> Floats:
         return np.asarray(chdtrc(1, self.autocorrelation))
 
-    def well_specified(self, significance: float) -> Mask:
-        return (self.nis_p_value > significance) & (self.autocorrelation_p_value > significance)
+    @cached_property
+    def least_p_value(self) -> Floats:
+        """A model is well specified if this exceeds the significance level."""
+        return np.asarray(np.minimum(self.nis_p_value, self.autocorrelation_p_value))
 
     def cov(self, row: int) -> Floats:
         """The covariance of one regression's coefficients, given λ and var(ε)."""
@@ -91,10 +107,9 @@ class Fits:
         return ces.smooth(*self._inputs, np.ascontiguousarray(self.coefficients))
 
 
-def _back_substitute(triangles: Floats) -> Floats:
-    size = triangles.shape[1] - 1
-    solution = triangles[:, :size, size].copy()
-    for j in reversed(range(size)):
-        solution[:, j] /= triangles[:, j, j]
-        solution[:, :j] -= triangles[:, :j, j] * solution[:, j, None]
-    return solution
+def elasticity(coefficients: Floats, fixed: float | None) -> Floats:
+    """σ = 1 + b/α"""
+    if fixed is not None:
+        return np.full(len(coefficients), fixed)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(1 + coefficients[:, 3] / coefficients[:, 2])

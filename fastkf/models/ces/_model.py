@@ -8,7 +8,7 @@ import pandas as pd
 
 from fastkf._errors import FastKFWarning
 from fastkf.models.ces._data import Annual, Inputs, column_names, spans
-from fastkf.models.ces._equation import Equation, Ratios
+from fastkf.models.ces._equation import Ratios
 from fastkf.models.ces._prior import Prior
 from fastkf.models.ces._results import CESResults
 from fastkf.models.ces._search import GRID, Rules, Search, check_rules, check_smoothing
@@ -73,7 +73,7 @@ class CESModel:
             source=f"columns {', '.join(map(repr, inputs.names))}",
             missing=table.missing(),
         )
-        Equation(self._ratios, 0, None)  # refuses data that no fit could use
+        self._ratios.equation(0, None)  # refuses data that no fit could use
 
     def __repr__(self) -> str:
         return f"<CESModel: {self._label}, {spans(self._ratios.calendar)}>"

@@ -18,7 +18,6 @@ from fastkf.models.ces import _paths
 from fastkf.models.ces._bootstrap import BLOCK, CESBootstrap, Resampler, lag_weights
 from fastkf.models.ces._data import frozen_shares, spans
 from fastkf.models.ces._diagnostics import as_grid, as_table, specification_tests
-from fastkf.models.ces._equation import Equation
 from fastkf.models.ces._search import (
     LEAST_SMOOTHING,
     Candidate,
@@ -190,7 +189,7 @@ class CESResults(Results):
         one_of("design", design, ("fixed", "recursive"))
         refitted, (lowest, highest) = self._chosen.equation, self._rules.bounds
         if self.at_bound and lowest < highest:
-            refitted = Equation(refitted.ratios, self.lags, None)
+            refitted = refitted.ratios.equation(self.lags, None)
         limits = check_range("accept", accept)
         significance = self._rules.significance if flag("well_specified", well_specified) else None
         blocks = repeat(
@@ -272,7 +271,8 @@ class CESResults(Results):
                 "The likelihood still rises as smoothing falls to zero, where the trend takes up "
                 "every error. Fix smoothing, or add lags."
             )
-        if np.abs(np.roots(np.append(1, -lag_weights(chosen)))).max(initial=0) >= 1:
+        weights = lag_weights(chosen)
+        if np.abs(np.roots(np.append(1, -weights)) if self.lags else weights).max(initial=0) >= 1:
             flags["alpha"] = (
                 f"With alpha = {chosen.fits.alpha[chosen.row]:.3g}, the shares do not return to a "
                 "long-run relation, so sigma has no meaning."

@@ -21,7 +21,7 @@ LEAST_SMOOTHING = 1e-4
 _MOST_LAGS = 20
 _STARTS_PER_DECADE = 4
 _ZOOM = np.linspace(-1, 1, 17)
-_ZOOMS = 5  # each narrows the bracket 8-fold, which leaves λ within 1e-5
+_ZOOMS = 2  # each narrows the bracket 8-fold; a parabola then leaves λ within about 1e-5
 
 
 @dataclass(frozen=True)
@@ -83,11 +83,7 @@ class Candidate:
         return float(self.fits.smoothing[self.row])
 
     def passes(self, significance: float) -> bool:
-        fits, row = self.fits, self.row
-        return bool(
-            fits.nis_p_value[row] > significance
-            and fits.autocorrelation_p_value[row] > significance
-        )
+        return bool(self.fits.least_p_value[self.row] > significance)
 
     def estimates(self) -> tuple[Floats, Floats]:
         """σ, α and the short-run coefficients, with their covariance by the delta method."""
@@ -111,7 +107,7 @@ class Search:
 
     def __init__(self, ratios: Ratios, rules: Rules) -> None:
         self.rules = rules
-        self._equation = cache(lambda lags, sigma: Equation(ratios, lags, sigma))
+        self._equation = ratios.equation
         lowest, highest = rules.bounds
         self._fixed = lowest if lowest == highest else None
 
@@ -183,9 +179,18 @@ class Search:
             heights = self._fit(equation, 10 ** trials.ravel()).loglike.reshape(trials.shape)
             peaks = trials[np.arange(len(peaks)), heights.argmax(axis=1)]
             step *= _ZOOM[1] - _ZOOM[0]
-        if heights.max() <= linear + 1e-9:
+        row, j = divmod(int(heights.argmax()), len(_ZOOM))
+        if heights[row, j] <= linear + 1e-9:
             return np.array([np.inf])
-        return np.array([max(10 ** peaks[heights.max(axis=1).argmax()], LEAST_SMOOTHING)])
+        best = trials[row, j]
+        if best <= lowest + step:
+            return np.array([LEAST_SMOOTHING])
+        if 0 < j < len(_ZOOM) - 1:
+            left, right = heights[row, j] - heights[row, [j - 1, j + 1]]
+            best += (
+                step / 2 * (left - right) / (left + right)
+            )  # left > 0, as j is the first maximum
+        return np.array([10**best])
 
 
 def tabulate(candidates: list[Candidate], significance: float) -> pd.DataFrame:
