@@ -15,7 +15,7 @@ if folder:
     instruments = ["population", "gov_wage", "gov_capital"]
     others = {"output": "Y", "output_price": "PY", "instruments": instruments}
 else:
-    print("United States, 1950-2019: Penn World Table 10.0, with population as the instrument\n")
+    print("United States, 1950-2019: Penn World Table 10.0; the instrument is population\n")
     data = fk.datasets.penn_world_table("USA")
     inputs = {"prices": ("r", "w"), "quantities": ("K", "L")}
     others = {"output": "Y", "instruments": ["pop"]}

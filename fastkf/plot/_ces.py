@@ -20,7 +20,14 @@ _LABELS = {
 
 
 def draw_bands(
-    table: pd.DataFrame, kind: str, steps: int, *, ax: Axes | None, level: float, title: str
+    table: pd.DataFrame,
+    kind: str,
+    steps: int,
+    critical: float,
+    *,
+    ax: Axes | None,
+    level: float,
+    title: str,
 ) -> Axes:
     """A path whose last `steps` years are a forecast."""
     ax = _axes(ax)
@@ -33,8 +40,10 @@ def draw_bands(
         ends = table.index, table["lower"], table["upper"]
         ax.fill_between(*ends, color=color, alpha=_BAND_OPACITY, lw=0, label=_interval(level))
     else:
-        null = "σ = 1" if kind == "technology" else "α = 0"
-        ax.plot([], [], " ", label=f"unbounded {_interval(level)}: {null} is not rejected")
+        reach = critical * table["std_error"]
+        label = f"approximate {_interval(level)}; the exact one is unbounded"
+        ax.plot(table["estimate"] - reach, ":", color=color, label=label)
+        ax.plot(table["estimate"] + reach, ":", color=color)
     ax.legend(frameon=False)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="year", ylabel=_LABELS[kind])
@@ -73,7 +82,7 @@ def draw_smoothing(
         ax.axvline(chosen, color="C1", label=f"this fit, λ = {chosen:.4g}")
     ax.axhline(1, **_RULE)
     ax.set(xscale="log", xlabel="Smoothing λ", ylabel=f"σ, with {_interval(level)}")
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
 

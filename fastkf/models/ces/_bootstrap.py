@@ -1,12 +1,15 @@
 """The residual bootstrap of the error-correction equation."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from fastkf._arguments import confidence_level
+from fastkf._arguments import confidence_level, one_of
 from fastkf._errors import FastKFWarning, NumericalError
 from fastkf._kernels import ces
 from fastkf.estimation import Bootstrap
@@ -14,6 +17,10 @@ from fastkf.models._table import Floats, Mask
 from fastkf.models.ces._equation import Equation
 from fastkf.models.ces._fits import Fits, elasticity
 from fastkf.models.ces._search import Candidate
+from fastkf.plot._charts import draw_histogram
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 BLOCK = 500  # draws that share a generator: seeding one takes longer than several fits
 _LOW_ACCEPTANCE = 0.5
@@ -47,6 +54,19 @@ class CESBootstrap(Bootstrap):
         tail = (1 - confidence_level(level)) / 2
         ends = np.quantile(self._draws.to_numpy(), [tail, 1 - tail], axis=0)
         return pd.DataFrame(ends.T, self._draws.columns, _ENDS.copy())
+
+    def plot(
+        self, *, ax: Axes | None = None, param: str | None = None, level: float = 0.95
+    ) -> Axes:
+        """Draw the histogram of one parameter, by default σ, around its interval."""
+        param = "sigma" if param is None else param
+        one_of("param", param, list(self._draws.columns))
+        lower, upper = self.conf_int(level=level).loc[param].to_numpy()
+        draws, estimate = self._draws[param], self._params[param]
+        shown = draws[draws.between(2 * lower - upper, 2 * upper - lower)]
+        if len(shown) < len(draws):
+            shown = shown.rename(f"{param} ({len(draws) - len(shown)} draws lie beyond the axis)")
+        return draw_histogram(shown, estimate, (lower, upper), ax=ax, level=level)
 
 
 class Resampler:

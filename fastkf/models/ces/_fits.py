@@ -51,7 +51,9 @@ class Fits:
         """The estimate of var(ε)."""
         if self.prior is not None:
             return self._variance
-        return self._triangles[:, -1, -1] ** 2 / (self.nobs - self.coefficients.shape[1])
+        return np.asarray(
+            self._triangles[:, -1, -1] ** 2 / (self.nobs - self.coefficients.shape[1])
+        )
 
     @cached_property
     def loglike(self) -> Floats:

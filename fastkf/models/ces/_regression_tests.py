@@ -45,7 +45,7 @@ def hausman(fit: Estimate) -> HypothesisTest:
     y, x = (z - fixed @ (fixed.T @ z) for z in (fit.y, fit.design[:, 0]))
     projected = fit.instruments.T @ x
     slope = x @ y / (x @ x)
-    excess = 1 / (projected @ projected) - 1 / (x @ x)
+    excess = float(1 / (projected @ projected) - 1 / (x @ x))
     if excess * (x @ x) < 1e-12:
         excess = np.nan  # the instruments span the regressor, so the two estimates are one
     statistic = (fit.coefficients[0] - slope) ** 2 / (np.mean((y - slope * x) ** 2) * excess)

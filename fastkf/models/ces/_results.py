@@ -147,7 +147,7 @@ class CESResults(Results):
             trend. The first two are changes since their first year.
         level : float
             The first two are ratios, with Fieller's bands. Those of technology are infinite if
-            σ = 1 cannot be rejected at this level, and those of μ if α = 0 cannot.
+            b = α (σ-1) does not differ from 0 at this level, and those of μ if α does not.
         """
         return self._path(kind, level, 0)
 
@@ -204,6 +204,8 @@ class CESResults(Results):
         draws, accepted = (np.concatenate(part)[:replicates] for part in zip(*blocks, strict=True))
         notes = [f"A draw needs sigma from {limits[0]:g} to {limits[1]:g}."] * (accept is not None)
         notes += ["A draw must be well specified."] * (significance is not None)
+        if accept is None and refitted.sigma is None:
+            notes.append("sigma is a ratio, so a few draws can dominate its standard error.")
         return CESBootstrap(self.params, draws, accepted, f"Bootstrap, {design} design", notes)
 
     def plot(
@@ -239,7 +241,9 @@ class CESResults(Results):
             table = self.smoothing_table(np.geomspace(1, 1e5, 41).tolist())
             return charts.draw_smoothing(table, self.smoothing, critical, ax=ax, level=level)
         table = self._path(kind, level, steps)
-        return charts.draw_bands(table, kind, steps, ax=ax, level=level, title=self._label)
+        return charts.draw_bands(
+            table, kind, steps, critical, ax=ax, level=level, title=self._label
+        )
 
     def _path(self, kind: str, level: float, steps: int) -> pd.DataFrame:
         one_of("kind", kind, _paths.KINDS)

@@ -54,10 +54,12 @@ def johansen(problem: Problem, trend: bool, lags: int) -> Iterator[tuple[str, in
     before = np.column_stack([levels[lags:-1], np.arange(n) if trend else np.ones(n)])
     others = [changes[lags - i : -i] for i in range(1, lags + 1)] + [np.ones((n, 1))] * trend
     least_squares(problem, now[:, 0], np.column_stack([now[:, 1], before, *others]))  # full rank
-    if others:
-        short_run = basis(np.hstack(others))
-        now, before = (np.asarray(z - short_run @ (short_run.T @ z), float) for z in (now, before))
-    correlations = np.linalg.svd(basis(now).T @ basis(before))[1]
+    short_run = basis(np.hstack(others)) if others else np.zeros((n, 1))
+
+    def rest(columns: Any) -> Floats:
+        return basis(columns - short_run @ (short_run.T @ columns))
+
+    correlations = np.linalg.svd(rest(now).T @ rest(before))[1]
     each = -n * np.log1p(-(correlations**2))
     for test, statistics in {"max-lambda": each, "trace": each[::-1].cumsum()[::-1]}.items():
         for rank in range(2):

@@ -76,7 +76,7 @@ def with_gaps(data):
     """A year that is absent, a missing value, a late start, and a second price of capital."""
     data = data[data["year"] != 1980].copy()
     data.loc[data["year"].isin([1950, 1999]), "K"] = np.nan
-    return data.assign(r_short=data["r"] * np.exp(0.02 * np.sin(data["year"] ** 2)))
+    return data.assign(r_short=data["r"] * np.exp(0.003 * np.sin(data["year"] ** 2)))
 
 
 SHORT_RUN = {"short_run_prices": ("r_short", "w")}

@@ -87,11 +87,11 @@ def test_the_manual():
 def test_plots_draw_the_results(usa, axes):
     fit = model(usa).fit()
     for kind in ("technology", "mu", "trend"):
-        ax = fit.plot(kind, ax=axes(), steps=3, level=0.9)
+        ax = fit.plot(kind, ax=axes(), steps=3, level=0.8)
         assert_allclose(ax.lines[0].get_xydata(), fit.bands(kind)["estimate"].reset_index())
         assert_allclose(ax.lines[1].get_ydata()[1:], fit.forecast(3, kind)["estimate"])
         band = ax.collections[0].get_paths()[0].vertices[:, 1]
-        assert np.isclose(band, fit.forecast(3, kind, level=0.9)["upper"].iloc[-1]).any()
+        assert np.isclose(band, fit.forecast(3, kind, level=0.8)["upper"].iloc[-1]).any()
     assert_allclose(fit.plot("innovations", ax=axes()).lines[1].get_ydata(), fit.innovations)
     curve = fit.plot("smoothing", ax=axes()).lines[0].get_xydata()
     assert_allclose(curve[0], [1, fit.smoothing_table([1])["sigma"].item()])
@@ -102,4 +102,12 @@ def test_plots_draw_the_results(usa, axes):
 
 def test_a_plot_says_when_the_band_is_unbounded(axes):
     ax = model(fk.simulate_ces(sigma=0.95, rng=0)).fit(smoothing=100, lags=0).plot(ax=axes())
-    assert "σ = 1 is not rejected" in ax.get_legend().get_texts()[-1].get_text()
+    assert "exact one is unbounded" in ax.get_legend().get_texts()[-1].get_text()
+
+
+def test_outliers_do_not_flatten_the_histogram(usa, axes):
+    draws = model(usa).fit(smoothing=1000).bootstrap(rng=0)
+    ax = draws.plot(ax=axes())
+    assert np.ptp(ax.get_xlim()) < np.ptp(draws.draws["sigma"]) / 10
+    hidden = int(re.search(r"(\d+) draws", ax.get_xlabel())[1])
+    assert sum(bar.get_height() for bar in ax.containers[0]) == 1000 - hidden
