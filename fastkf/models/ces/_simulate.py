@@ -44,9 +44,9 @@ class _Economy:
                 f"sigma must differ from 1 by at least 0.01; got {self.sigma!r}. Nearer to 1, "
                 "technology cannot move the shares as much as this design asks."
             )
-        if self._spare_variance < 0:
+        if self._spare_variance <= 0:
             raise InputError(
-                f"With sigma={self.sigma!r}, prices alone exceed the variance {_SHARE_VARIANCE} "
+                f"With sigma={self.sigma!r}, prices alone use up the variance {_SHARE_VARIANCE} "
                 "of the change in shares."
             )
 

@@ -140,7 +140,7 @@ def test_other_bad_arguments(usa):
         "variance must": lambda: Prior(variance=0),
         "an instrument is an exact function": lambda: twins.fit(method="giv"),
         "sigma must differ from 1": lambda: fk.simulate_ces(sigma=1),
-        "prices alone exceed": lambda: monte_carlo(sigma=3),
+        "prices alone use up": lambda: monte_carlo(sigma=0),
         "country must": lambda: fk.datasets.penn_world_table("US"),
     }
     for message, call in calls.items():

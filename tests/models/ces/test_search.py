@@ -55,7 +55,7 @@ def test_the_maximum_is_precise(usa):
 
 def test_a_likelihood_that_rises_to_zero_smoothing_is_flagged():
     data = fk.simulate_ces(rng=0)
-    data["K"] *= np.exp(np.random.default_rng(0).normal(size=50).cumsum().cumsum().cumsum() / 5)
+    data["K"] *= np.exp(1e-6 * (data["year"] - 25) ** 6)  # a curve that dwarfs the errors
     with pytest.warns(fk.FastKFWarning, match="still rises as smoothing falls"):
         fit = model(data).fit(smoothing="ml", lags=0, bounds=None)
     assert not fit.converged
