@@ -18,6 +18,7 @@ from fastkf.statespace import Initial, OnlineFilter, StateSpace
 
 if TYPE_CHECKING:
     from fastkf import batch, decay
+    from fastkf.compat.statsmodels import accelerate, accelerated, acceleration_report
     from fastkf.estimation import CustomModel, Parameter, Results, compare, em, repeat
     from fastkf.models.ces import CESModel, CESRegression, NestedCESModel, simulate_ces
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
@@ -38,6 +39,9 @@ _LAZY = {
     "Regulator": "fastkf.regulator",
     "Results": "fastkf.estimation",
     "VintageModel": "fastkf.models.vintage",
+    "accelerate": "fastkf.compat.statsmodels",
+    "accelerated": "fastkf.compat.statsmodels",
+    "acceleration_report": "fastkf.compat.statsmodels",
     "batch": "fastkf.batch",
     "compare": "fastkf.estimation",
     "decay": "fastkf.decay",
@@ -70,6 +74,9 @@ __all__ = [
     "TooLargeError",
     "VintageModel",
     "__version__",
+    "accelerate",
+    "accelerated",
+    "acceleration_report",
     "batch",
     "compare",
     "datasets",

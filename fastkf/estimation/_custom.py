@@ -17,10 +17,12 @@ from fastkf._arguments import generator, one_of, whole_number
 from fastkf._arrays import Array
 from fastkf._errors import FastKFWarning, InputError, NumericalError
 from fastkf.estimation._custom_results import CustomResults, label_scores
+from fastkf.estimation._diffuse import pulled_by_scale
 from fastkf.estimation._inference import (
     COVARIANCES,
     in_parameters,
     infer,
+    leave_loose_bounds,
     mark_plateaus,
     move_to_bounds,
 )
@@ -28,7 +30,7 @@ from fastkf.estimation._likelihood import Build, Likelihood
 from fastkf.estimation._parameter import Layout, Parameter
 from fastkf.estimation._repeat import Seed, repeat, run_each
 from fastkf.estimation._scales import find_scales
-from fastkf.estimation._search import Peak, best_peak, climb, draw_start
+from fastkf.estimation._search import Peak, best_peak, climb, draw_start, leave_plateau
 from fastkf.statespace import StateSpace
 
 _MOST_STARTS = 100_000
@@ -150,14 +152,25 @@ class CustomModel:
                 progress=progress,
                 label="starts",
             )
-            peak, at_edge = move_to_bounds(likelihood, best_peak(peaks))
+            peak = leave_loose_bounds(likelihood, best_peak(peaks), max_iter)
+            peak, at_edge = move_to_bounds(likelihood, peak)
             peak = mark_plateaus(likelihood, peak)
-            inference = infer(layout, peak, at_edge, likelihood.scores(peak.x, peak.scales.steps))
-        model = likelihood.state_space(layout.values(peak.x))
+            scores = likelihood.scores(peak.x, peak.scales.steps)
+            model = likelihood.state_space(layout.values(peak.x))
+            pulled = pulled_by_scale(likelihood, peak, model)
+            inference = infer(likelihood, peak, at_edge, scores, pulled)
         # This also gives the warnings that trials keep back.
         peak = peak._replace(loglike=model.loglike(likelihood.trials.sample.values))
         fit = CustomResults(
-            layout, model, likelihood.trials, peak, peaks, inference, cov=cov, title=self._title
+            layout,
+            model,
+            likelihood.trials,
+            peak,
+            peaks,
+            inference,
+            cov=cov,
+            title=self._title,
+            coarse=likelihood.coarse,
         )
         for doubt in fit._doubts:
             warnings.warn(doubt, FastKFWarning, stacklevel=2)
@@ -168,7 +181,7 @@ def _search_from(likelihood: Likelihood, max_iter: int, x: Array) -> Peak:
     own = copy(likelihood)
     own.rejection = None
     with np.errstate(all="ignore"):
-        peak = climb(own, x, max_iter)
+        peak = leave_plateau(own, climb(own, x, max_iter), x, max_iter)
     if peak.failure and own.rejection:
         why = f"{peak.failure}. The last point that it rejected: {own.rejection.rstrip('.')}"
         return peak._replace(failure=why)

@@ -1,6 +1,6 @@
 """The maximum likelihood estimates of a user's model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import log
 from typing import Any
 
@@ -11,16 +11,19 @@ from fastkf._arguments import one_of, whole_number
 from fastkf._arrays import Array
 from fastkf._errors import InputError, NumericalError
 from fastkf.estimation import _diagnostics
+from fastkf.estimation._diffuse import scale_gap
 from fastkf.estimation._hypothesis import HypothesisTest, chi_square_test
-from fastkf.estimation._inference import COVARIANCES, Inference, Mask
+from fastkf.estimation._inference import COVARIANCES, Inference
 from fastkf.estimation._parameter import Layout
 from fastkf.estimation._results import Results
 from fastkf.estimation._search import SAME_HEIGHT, Peak
+from fastkf.estimation._shape import Mask
 from fastkf.estimation._trial import Trials
 from fastkf.statespace import StateSpace
 from fastkf.statespace._sample import Sample
 
 _MOST_LISTED = 12
+_SAME_SCALE = 1e-3  # in the log-likelihood
 
 
 def label_scores(scores: Array, sample: Sample, labels: Sequence[str]) -> pd.DataFrame:
@@ -41,6 +44,7 @@ class CustomResults(Results):
         *,
         cov: str,
         title: str,
+        coarse: Mapping[str, str] | None = None,
     ) -> None:
         self._state_space, self._trials, self._inference = model, trials, inference
         self._arguments, self._loglike = layout.values(peak.x), peak.loglike
@@ -49,6 +53,11 @@ class CustomResults(Results):
         self._periods = int((~np.isnan(trials.sample.table())).any(axis=1).sum())
         self._names = tuple(layout.labels)
         self._doubts = self._find_doubts(peak, cov)
+        if coarse and (peak.failure or peak.scales.idle.any()) and self._doubts:
+            arrays = " and ".join(f"{name} as {kind}" for name, kind in coarse.items())
+            self._doubts[0] += (
+                f" build returns {arrays}, which rounds any parameter stored in it: use float64."
+            )
         statistics = {
             "Log-likelihood": self.loglike,
             "AIC": self.aic,
@@ -77,11 +86,19 @@ class CustomResults(Results):
         )
 
     def _find_doubts(self, peak: Peak, cov: str) -> list[str]:
-        if peak.failure:
-            return [
-                f"The search has not converged, so there are no standard errors: {peak.failure}."
-            ]
         doubts = []
+        if peak.failure:
+            doubts.append(
+                f"The search has not converged, so there are no standard errors: {peak.failure}."
+            )
+        if pulled := self._marked(self._inference.pulled):
+            # The coordinates of an array need not match its entries.
+            names = list(dict.fromkeys(name.partition("[")[0] for name in pulled))
+            doubts.append(
+                f"The effect of the diffuse start on y depends on {_listed(names)}, so the "
+                "likelihood favours values that shrink it, whatever the data. Give the states "
+                "concerned a stationary or known start with `initial`, or fix their scale."
+            )
         if self.unidentified:
             doubts.append(
                 f"Not identified: {_listed(self.unidentified)}. Other values fit as well, or too "
@@ -210,6 +227,15 @@ class CustomResults(Results):
                 raise NumericalError(
                     f"The {role} fit does not identify {_listed(fit.unidentified)}, so the "
                     "degrees of freedom are unknown."
+                )
+        # A fit whose own parameters move this term has warned of it.
+        if not self._inference.pulled.any():
+            gap = scale_gap(self._state_space, restricted._state_space, own)
+            if gap > _SAME_SCALE:
+                raise InputError(
+                    "The two fits differ in the form or units of their diffuse states, which "
+                    f"alone moves the log-likelihood by {gap:.4g}. Write the restricted model "
+                    "with the same states, as by Parameter.fixed."
                 )
         gain = self.loglike - restricted.loglike
         if gain < -SAME_HEIGHT:
