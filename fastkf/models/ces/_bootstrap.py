@@ -40,7 +40,7 @@ class CESBootstrap(Bootstrap):
         if self._acceptance < _LOW_ACCEPTANCE:
             warnings.warn(f"{note} Intervals describe only those.", FastKFWarning, stacklevel=3)
         # The base would take the rows one by one, which costs more than fitting them.
-        super().__init__(params, [draws[0]], title=title, notes=[note, *notes])
+        super().__init__(params, list(draws[accepted][:2]), title=title, notes=[note, *notes])
         index = pd.Index(np.flatnonzero(accepted), name="replicate")
         self._draws = pd.DataFrame(draws[accepted], index, params.index, copy=False)
 
