@@ -109,13 +109,21 @@ def read_only(array: Array) -> Array:
     return array
 
 
+def writable(array: Array) -> Array:
+    """A kernel's output that nothing else refers to, for callers who expect to own it."""
+    if array.base is not None:
+        array.base.setflags(write=True)
+    array.setflags(write=True)
+    return array
+
+
 def check_covariance(stack: Array, name: str, original: Any, slack: float = 0.0) -> None:
     """Raise unless every matrix of `stack` is a covariance, and make each exactly symmetric."""
     fault = kalman.covariance_fault(stack, DOUBLE_TOLERANCE, slack)
     if fault is not None and getattr(original, "dtype", None) == np.float32:
         fault = kalman.covariance_fault(stack, SINGLE_TOLERANCE, slack)
         if fault is None:
-            _drop_negative_eigenvalues(stack)
+            drop_negative_eigenvalues(stack)
     if fault is None:
         return
     kind, period, i, j = fault
@@ -142,7 +150,7 @@ def check_covariance(stack: Array, name: str, original: Any, slack: float = 0.0)
     raise error(f"{name} is not a covariance{where}: {problem}")
 
 
-def _drop_negative_eigenvalues(stack: Array) -> None:
+def drop_negative_eigenvalues(stack: Array) -> None:
     """Undo the rounding of a singular covariance, working on its correlations."""
     deviations = np.sqrt(np.einsum("tii->ti", stack))
     units = deviations[:, :, None] * deviations[:, None, :]

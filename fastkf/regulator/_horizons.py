@@ -52,7 +52,8 @@ def solve_endless(problem: Problem, radius: float) -> tuple[Array, Array]:
     )
 
 
-def work_backward(problem: Problem, horizon: int, last: ArrayLike | None) -> tuple[Array, Array]:
+def recurse(problem: Problem, horizon: int, last: ArrayLike | None) -> tuple[Array, Array]:
+    """Each period's value and gain, whether or not they give a minimum."""
     n, m = problem.b.shape
     require_memory(3.0 * horizon * (n + m) ** 2, "A policy per period", "Use a shorter horizon.")
     value, gain = np.zeros((horizon + 1, n, n)), np.empty((horizon, m, n))
@@ -66,6 +67,11 @@ def work_backward(problem: Problem, horizon: int, last: ArrayLike | None) -> tup
         )
     if outcome or not (np.isfinite(value).all() and np.isfinite(gain).all()):
         raise NumericalError("The cost overflows float64 over this horizon.")
+    return value, gain
+
+
+def work_backward(problem: Problem, horizon: int, last: ArrayLike | None) -> tuple[Array, Array]:
+    value, gain = recurse(problem, horizon, last)
     try:
         np.linalg.cholesky(problem.r + problem.b.T @ value[1:] @ problem.b)
     except np.linalg.LinAlgError:

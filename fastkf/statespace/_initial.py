@@ -24,7 +24,7 @@ _COMPUTED_PRIOR_SLACK = 1e-15
 
 
 def check_prior(stack: Array, original: Any, name: str = "the initial cov") -> None:
-    slack = _COMPUTED_PRIOR_SLACK * max(*stack[0].diagonal().tolist(), 0.0)
+    slack = _COMPUTED_PRIOR_SLACK * max(*stack.diagonal(0, 1, 2).ravel().tolist(), 0.0)
     check_covariance(stack, name, original, slack)
 
 

@@ -17,7 +17,7 @@ from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 import fastkf as fk
 
-from .statsmodels_models import CYCLE, LEVEL, MODELS, QUIET_PEER, N, Autoregression
+from .statsmodels_models import CYCLE, LEVEL, MODELS, QUIET_PEER, Autoregression, N
 from .test_statsmodels_values import served
 
 pytestmark = QUIET_PEER

@@ -53,7 +53,9 @@ def pytest_runtest_call(item):
     finally:
         note(item, before, item)
         COUNTS["reached"] += bool({item, item.parent} & REACHED)
-        COUNTS["alone"] += bool({item, item.parent} & REACHED and not {item, item.parent} & FELL_BACK)
+        COUNTS["alone"] += bool(
+            {item, item.parent} & REACHED and not {item, item.parent} & FELL_BACK
+        )
 
 
 def pytest_terminal_summary(terminalreporter, config):

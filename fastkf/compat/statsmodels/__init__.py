@@ -124,7 +124,9 @@ def _check_version(depth: int) -> None:
     version = tuple(map(int, re.findall(r"\d+", statsmodels.__version__)[:2]))
     if not _TESTED[0] <= version <= _TESTED[1]:
         warnings.warn(
-            "Acceleration is tested with statsmodels {}.{} to {}.{}".format(*_TESTED[0], *_TESTED[1])
+            "Acceleration is tested with statsmodels {}.{} to {}.{}".format(
+                *_TESTED[0], *_TESTED[1]
+            )
             + f", but this is {statsmodels.__version__}. Compare a fit with and without it.",
             FastKFWarning,
             stacklevel=depth,

@@ -18,7 +18,14 @@ BORROWED: WeakSet[Any] = WeakSet()  # models that are accelerated only until a b
 _ITERATIONS = 100
 # The usual tolerance stops early on data in large units, and an exact gradient can meet a tighter.
 _EXACT_SEARCH = {"pgtol": 1e-7, "m": 30}
-_GRADIENT_OPTIONS = ("optim_score", "approx_grad", "epsilon", "loglike_and_score", "bounds", "flags")
+_GRADIENT_OPTIONS = (
+    "optim_score",
+    "approx_grad",
+    "epsilon",
+    "loglike_and_score",
+    "bounds",
+    "flags",
+)
 
 _set_class = object.__dict__["__class__"].__set__
 

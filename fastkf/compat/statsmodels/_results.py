@@ -8,24 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf._arrays import Array
+from fastkf._arrays import Array, writable
 from fastkf._kernels import kalman
 from fastkf._memory import require_memory
+from fastkf.compat._moments import times, turned
 from fastkf.compat.statsmodels._reading import Model
 from fastkf.compat.statsmodels._record import Unsupported
 from fastkf.statespace._disturbances import shock_cov, shock_mean
 from fastkf.statespace._matrices import Matrices
-
-
-def _turned(stack: Array) -> Array:
-    return stack.swapaxes(1, 2)
-
-
-def _times(stack: Array, vectors: Array) -> Array:
-    if len(stack) == 1:
-        return vectors @ stack[0].T
-    product: Array = np.einsum("tij,tj->ti", stack, vectors)
-    return product
 
 
 def _after(stack: Array, matrices: Array) -> Array:
@@ -33,14 +23,6 @@ def _after(stack: Array, matrices: Array) -> Array:
     if len(matrices) > 1:
         return stack @ matrices
     return (stack.reshape(-1, stack.shape[2]) @ matrices[0]).reshape(*stack.shape[:2], -1)
-
-
-def _owned(array: Array) -> Array:
-    """A kernel's output that nothing else refers to, which statsmodels may write in."""
-    if array.base is not None:
-        array.base.setflags(write=True)
-    array.setflags(write=True)
-    return array
 
 
 class Innovations(NamedTuple):
@@ -61,20 +43,20 @@ def find_innovations(model: Model, y: Array, arrays: dict[str, Array]) -> Innova
     (n, p), m = y.shape, len(model.mean)
     require_memory(n * (9.0 * p * (p + m) + 2 * m * m), "These results", "Use low_memory=True.")
     seen = y == y
-    forecasts = model.obs_intercept + _times(model.design, arrays["predicted_mean"])
+    forecasts = model.obs_intercept + times(model.design, arrays["predicted_mean"])
     covariances = np.ascontiguousarray(
-        _turned(_after(arrays["predicted_cov"], _turned(model.design)))
+        turned(_after(arrays["predicted_cov"], turned(model.design)))
     )
-    cov = _after(covariances, _turned(model.design)) + model.obs_cov
+    cov = _after(covariances, turned(model.design)) + model.obs_cov
     roots = kalman.inverse_roots(cov, np.ascontiguousarray(y))
     if roots is None:
         raise Unsupported("the forecast errors have a singular covariance")
     errors = y - forecasts
-    standardised = _times(roots, np.where(seen, errors, 0.0))
-    precision = np.ascontiguousarray(_turned(roots)) @ roots
+    standardised = times(roots, np.where(seen, errors, 0.0))
+    precision = np.ascontiguousarray(turned(roots)) @ roots
     covariances *= seen[:, :, None]
-    gain = _after(precision @ covariances, _turned(model.transition))
-    weighted = _times(_turned(roots), standardised)
+    gain = _after(precision @ covariances, turned(model.transition))
+    weighted = times(turned(roots), standardised)
     return Innovations(
         seen, forecasts, errors, cov, standardised, weighted, precision, covariances, gain
     )
@@ -90,21 +72,21 @@ def filter_attributes(
     cov = last @ arrays["filtered_cov"][-1] @ last.T + model.noise[-1]
     weights = _after(news.precision, model.design), _after(news.precision, model.obs_cov)
     stacks = {
-        "filtered_state": _owned(arrays["filtered_mean"]),
-        "filtered_state_cov": _owned(arrays["filtered_cov"]),
+        "filtered_state": writable(arrays["filtered_mean"]),
+        "filtered_state_cov": writable(arrays["filtered_cov"]),
         "predicted_state": np.concatenate([arrays["predicted_mean"], [mean]]),
         "predicted_state_cov": np.concatenate([arrays["predicted_cov"], [0.5 * (cov + cov.T)]]),
         "forecasts": news.forecasts,
         "forecasts_error": news.errors,
         "forecasts_error_cov": news.cov,
-        "llf_obs": _owned(arrays["loglike_obs"]),
+        "llf_obs": writable(arrays["loglike_obs"]),
         "univariate_filter": np.zeros(n, np.int32),
         "_standardized_forecasts_error": news.standardised,
         "_kalman_gain": news.gain,
         "tmp1": news.covariances[kept],
         "tmp2": news.weighted[kept],
-        "tmp3": _turned(weights[0][kept]),
-        "tmp4": _turned((weights[1] * news.seen[:, None, :])[kept]),
+        "tmp3": turned(weights[0][kept]),
+        "tmp4": turned((weights[1] * news.seen[:, None, :])[kept]),
     }
     if news.seen.all():
         stacks |= {"M": np.zeros((n, p, m)), "M_diffuse": np.zeros((n, p, m))}
@@ -130,11 +112,11 @@ def _observed_first(news: Innovations) -> dict[str, Array]:
 
 def state_attributes(arrays: dict[str, Array]) -> dict[str, Any]:
     return {
-        "smoothed_state": _owned(arrays["smoothed_mean"]).T,
-        "smoothed_state_cov": _owned(arrays["smoothed_cov"]).T,
-        "smoothed_state_autocov": _turned(_owned(arrays["lag_cov"])).T,
-        "scaled_smoothed_estimator": _owned(arrays["scores"]).T,
-        "scaled_smoothed_estimator_cov": _owned(arrays["information"]).T,
+        "smoothed_state": writable(arrays["smoothed_mean"]).T,
+        "smoothed_state_cov": writable(arrays["smoothed_cov"]).T,
+        "smoothed_state_autocov": turned(writable(arrays["lag_cov"])).T,
+        "scaled_smoothed_estimator": writable(arrays["scores"]).T,
+        "scaled_smoothed_estimator_cov": writable(arrays["information"]).T,
     }
 
 
@@ -143,16 +125,16 @@ def disturbance_attributes(
 ) -> dict[str, Any]:
     """statsmodels gives a missing entry's error its prior mean and covariance."""
     scores, information, errors = arrays["scores"], arrays["information"], model.obs_cov
-    smoothing_error = news.weighted - _times(news.gain, scores)  # u = F⁻¹ v − K'r
-    spread = news.precision + news.gain @ information @ _turned(news.gain)  # its covariance
-    explained = _after(np.ascontiguousarray(_turned(_after(spread, errors))), errors)
-    closed = _after(np.ascontiguousarray(_turned(news.gain)), -model.design)
+    smoothing_error = news.weighted - times(news.gain, scores)  # u = F⁻¹ v − K'r
+    spread = news.precision + news.gain @ information @ turned(news.gain)  # its covariance
+    explained = _after(np.ascontiguousarray(turned(_after(spread, errors))), errors)
+    closed = _after(np.ascontiguousarray(turned(news.gain)), -model.design)
     closed += model.transition  # L = T − K Z
     first = model.design[0]
     shocks = Matrices(*model[:2], selection, state_cov, *model[3:6], model.noise, (), None)
     stacks = {
         "smoothing_error": smoothing_error,
-        "smoothed_measurement_disturbance": _times(errors, smoothing_error) * news.seen,
+        "smoothed_measurement_disturbance": times(errors, smoothing_error) * news.seen,
         "smoothed_measurement_disturbance_cov": (
             errors - explained * (news.seen[:, :, None] & news.seen[:, None, :])
         ),
@@ -160,7 +142,7 @@ def disturbance_attributes(
         "smoothed_state_disturbance_cov": shock_cov(
             shocks, information, arrays["smoothed_cov"], arrays["lag_cov"]
         ).copy(),
-        "innovations_transition": _turned(closed),
+        "innovations_transition": turned(closed),
         "scaled_smoothed_estimator_presample": news.weighted[0] @ first + scores[0] @ closed[0],
         "scaled_smoothed_estimator_cov_presample": (
             first.T @ news.precision[0] @ first + closed[0].T @ information[0] @ closed[0]

@@ -59,5 +59,3 @@ def complex_terms(ssm: Any, task: Task) -> Any:
     terms = np.zeros(len(task.y), np.complex128)
     terms[task.burn :] = -0.5 * (counts * (LOG_TWO_PI + np.log(scale)) + log_det + squares / scale)
     return terms
-
-

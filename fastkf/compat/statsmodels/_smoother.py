@@ -223,8 +223,10 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
         if whole:
             news = _results.find_innovations(model, task.y, arrays)
             results = self._filter_results(model, arrays, news, scale, self.conserve_memory)
-            shocks = (np.ascontiguousarray(m.transpose(2, 0, 1), float)
-                      for m in (results.selection, results.state_cov))
+            shocks = (
+                np.ascontiguousarray(m.transpose(2, 0, 1), float)
+                for m in (results.selection, results.state_cov)
+            )
             vars(results).update(_results.disturbance_attributes(model, arrays, news, *shocks))
         else:
             results = self._new_results("smooth", arrays["loglike_obs"])

@@ -1,0 +1,176 @@
+"""One changed line, beside the library that it replaces. The data are simulated."""
+
+import numpy as np
+import pykalman
+import pytest
+import quantecon
+import scipy.linalg
+import simdkalman
+from filterpy import kalman
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+from statsmodels.tsa import api as tsa
+
+import fastkf as fk
+from fastkf.compat import filterpy as our_filterpy
+from fastkf.compat import pykalman as our_pykalman
+from fastkf.compat import quantecon as our_quantecon
+from fastkf.compat import scipy as our_scipy
+from fastkf.compat import simdkalman as our_simdkalman
+from tests.regulator.exact import random_problem
+
+
+def arimax(rng, n=500):
+    x = rng.normal(size=(n, 2))
+    y = x @ [1, -0.5] + lfilter([1, 0.4], [1, -0.6, 0.2], rng.normal(size=n)).cumsum()
+    return lambda: tsa.SARIMAX(y, x, order=(2, 1, 1))
+
+
+def airline(rng, n=144):
+    season = np.r_[1, np.zeros(11)]
+    moving = np.convolve([1, -0.4], np.r_[season, -0.6])
+    y = 5 + lfilter(moving, np.convolve([1, -1], np.r_[season, -1]), 0.04 * rng.normal(size=n))
+    return lambda: tsa.SARIMAX(y, order=(0, 1, 1), seasonal_order=(0, 1, 1, 12))
+
+
+def structural(rng, n=500):
+    slope, level, season, noise = [[0.02], [0.3], [0.2], [1]] * rng.normal(size=(4, n))
+    y = (slope.cumsum() + level).cumsum() + lfilter([1], np.ones(12), season) + noise
+    return lambda: tsa.UnobservedComponents(y, "lltrend", seasonal=12)
+
+
+def panel(rng, series, n=300):
+    factor = lfilter([1], [1, -0.7], rng.normal(size=n))
+    return np.outer(factor, rng.uniform(0.5, 1.2, series)) + rng.normal(size=(n, series))
+
+
+def one_factor(rng):
+    y = panel(rng, 6)
+    return lambda: tsa.DynamicFactor(y, k_factors=1, factor_order=1)
+
+
+def vector_autoregression(rng):
+    y = panel(rng, 4)
+    return lambda: tsa.VARMAX(y, order=(2, 0))
+
+
+def factor_by_em(rng):
+    y = panel(rng, 20)
+    return lambda: tsa.DynamicFactorMQ(y, factors=1, factor_orders=2)
+
+
+FITS = {
+    "ARIMAX(2,1,1), 500 periods": (arimax, 1.5),
+    "airline, 144 periods": (airline, 1.5),
+    "trend and 12 seasons, 500 periods": (structural, 1.5),
+    "one factor, 6 series, 300 periods": (one_factor, 1.5),
+    "VAR(2), 4 series, 300 periods": (vector_autoregression, None),
+    "DynamicFactorMQ, 20 series, 300 periods": (factor_by_em, None),
+}
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize("name", FITS)
+def test_whole_fits(race, name):
+    simulate, target = FITS[name]
+    build = simulate(np.random.default_rng(0))
+
+    def ours():
+        return fk.accelerate(build()).fit(disp=False)
+
+    def theirs():
+        return build().fit(disp=False)
+
+    assert ours().llf > theirs().llf - 1e-4
+    race(f"accelerate: {name}", ours, {"statsmodels": theirs}, target=target)
+
+
+def tracking(axes, n):
+    """Position and speed on each axis: the transition, its noise, the design, and data."""
+    transition = np.kron(np.eye(axes), [[1.0, 1], [0, 1]])
+    data = np.random.default_rng(0).normal(size=(n, axes)).cumsum(axis=0)
+    return transition, 0.1 * np.eye(2 * axes), np.kron(np.eye(axes), [[1.0, 0]]), data
+
+
+@pytest.mark.parametrize("method", ["filter", "smooth", "em"])
+@pytest.mark.parametrize(("axes", "n"), [(1, 100), (2, 500)])
+def test_pykalman(race, method, axes, n):
+    transition, noise, design, y = tracking(axes, n)
+
+    def call(module):
+        found = getattr(module.KalmanFilter(transition, design, noise), method)(y)
+        return found.transition_covariance if method == "em" else found[0]
+
+    assert_allclose(call(our_pykalman), call(pykalman), atol=1e-8)
+    label = f"pykalman {method}, {2 * axes} × {axes} × {n}"
+    race(label, lambda: call(our_pykalman), {"pykalman": lambda: call(pykalman)}, target=100)
+
+
+@pytest.mark.parametrize(
+    ("method", "target"), [("steps", 5), ("batch_filter", 50), ("rts_smoother", 50)]
+)
+@pytest.mark.parametrize("axes", [1, 2])
+def test_filterpy(race, method, target, axes):
+    transition, noise, design, y = tracking(axes, 1000)
+
+    def build(module):
+        kf = module.KalmanFilter(2 * axes, axes)
+        kf.x, kf.F, kf.Q, kf.H = np.zeros(2 * axes), transition, noise, design
+        return kf
+
+    filtered = build(kalman).batch_filter(y)[:2]
+
+    def call(module):
+        kf = build(module)
+        if method == "batch_filter":
+            return kf.batch_filter(y)[0]
+        if method == "rts_smoother":
+            return kf.rts_smoother(*filtered)[0]
+        for z in y:
+            kf.predict()
+            kf.update(z)
+        return kf.x
+
+    assert_allclose(call(our_filterpy), call(kalman), atol=1e-9)
+    label = f"filterpy {method}, {2 * axes} × {axes} × 1000"
+    race(label, lambda: call(our_filterpy), {"filterpy": lambda: call(kalman)}, target=target)
+
+
+@pytest.mark.parametrize("method", ["smooth", "predict", "em"])
+def test_simdkalman(race, method):
+    transition, noise, design, _ = tracking(1, 1)
+    rng = np.random.default_rng(0)
+    y = np.where(rng.random((1000, 200)) < 0.1, np.nan, rng.normal(size=(1000, 200)).cumsum(axis=1))
+
+    def call(module):
+        kf = module.KalmanFilter(transition, noise, design, 1.0)
+        if method == "em":
+            return kf.em(y, n_iter=1).observation_noise
+        return (kf.smooth(y) if method == "smooth" else kf.predict(y, 12)).observations.cov
+
+    assert_allclose(call(our_simdkalman), call(simdkalman), rtol=1e-8)
+    peers = {"simdkalman": lambda: call(simdkalman)}
+    race(
+        f"simdkalman {method}, 1,000 series of 200", lambda: call(our_simdkalman), peers, target=15
+    )
+
+
+SOLVERS = {
+    "solve_discrete_are": lambda x, a, b, q, r: x.solve_discrete_are(a, b, q, r),
+    "solve_discrete_lyapunov": lambda x, a, b, q, r: x.solve_discrete_lyapunov(a, q),
+    "LQ": lambda x, a, b, q, r: x.LQ(r, q, a, b, beta=0.95).stationary_values()[0],
+}
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_solvers(race, name):
+    problem = random_problem(np.random.default_rng(0), 8, 2, radius=0.9)[:4]
+    ours, theirs = (our_quantecon, quantecon) if name == "LQ" else (our_scipy, scipy.linalg)
+    call = SOLVERS[name]
+    assert_allclose(call(ours, *problem), call(theirs, *problem), atol=1e-9)
+    peer = theirs.__name__.split(".")[0]
+    race(
+        f"{peer} {name}, 8 states",
+        lambda: call(ours, *problem),
+        {peer: lambda: call(theirs, *problem)},
+    )

@@ -1,0 +1,255 @@
+"""Single steps of the filter, on a mean and a covariance that the caller holds.
+
+They serve interfaces whose users edit both between steps and read the gain, so nothing is kept
+between calls. A number, given for a square matrix, stands for that multiple of the identity.
+"""
+
+cimport cython
+cimport numpy as cnp
+from libc.math cimport isfinite
+
+from simd cimport padded
+
+from fastkf._errors import InputError, NumericalError
+
+include "linalg/arena.pxi"
+include "linalg/vectors.pxi"
+include "linalg/products.pxi"
+include "linalg/matrices.pxi"
+include "linalg/lu.pxi"
+
+
+cdef cnp.ndarray as_doubles(value, str name):
+    try:
+        return cnp.PyArray_FROM_OTF(value, cnp.NPY_DOUBLE, cnp.NPY_ARRAY_IN_ARRAY)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of real numbers: {error}") from None
+
+
+cdef cnp.ndarray as_vector(value, str name):
+    cdef cnp.ndarray array = as_doubles(value, name)
+    cdef idx size = cnp.PyArray_SIZE(array)
+    if size == 0 or array.ndim > 2 or array.ndim == 2 and 1 < array.shape[0] < size:
+        raise InputError(f"{name} has shape {(<object>array).shape}, but it must be a vector.")
+    return array
+
+
+cdef double* take(Arena arena, value, str name, idx rows, idx columns) except NULL:
+    """A padded copy."""
+    cdef cnp.ndarray array = as_doubles(value, name)
+    cdef const double* data = <const double*>cnp.PyArray_DATA(array)
+    cdef double* matrix = new_matrix(arena, rows, columns)
+    cdef idx size = cnp.PyArray_SIZE(array), i
+    if size == 1 and rows == columns:
+        for i in range(rows):
+            matrix[i * (padded(rows) + 1)] = data[0]
+    elif size == rows * columns and (
+            rows == 1 or columns == 1 or array.ndim == 2 and array.shape[0] == rows):
+        pack(matrix, data, rows, columns)
+    else:
+        raise InputError(f"{name} has shape {(<object>array).shape}, but it must be "
+                         f"({rows}, {columns}) to fit the state and the observation.")
+    for i in range(size):
+        if not isfinite(data[i]):
+            raise InputError(f"{name} holds {data[i]}, but it must be finite.")
+    return matrix
+
+
+cdef double* turned(Arena arena, const double* x, idx rows, idx columns) except NULL:
+    cdef double* result = new_matrix(arena, columns, rows)
+    transpose_into(result, x, rows, columns)
+    return result
+
+
+cdef cnp.ndarray filled(int axes, cnp.npy_intp* shape, const double* x, idx rows, idx columns):
+    """A new array, which Python may write in."""
+    cdef cnp.ndarray array = cnp.PyArray_EMPTY(axes, shape, cnp.NPY_DOUBLE, 0)
+    cdef double* data = <double*>cnp.PyArray_DATA(array)
+    cdef idx i
+    for i in range(rows):
+        copy_values(data + i * columns, x + i * padded(columns), columns)
+    for i in range(rows * columns):
+        if not isfinite(data[i]):
+            raise NumericalError("The filter overflowed. Check the transition for an explosive "
+                                 "root that the data do not restrain.")
+    return array
+
+
+cdef cnp.ndarray give(const double* x, idx rows, idx columns):
+    cdef cnp.npy_intp[2] shape = [rows, columns]
+    return filled(2, shape, x, rows, columns)
+
+
+cdef cnp.ndarray give_vector(const double* x, idx size, int axes):
+    """A column if there are two axes."""
+    cdef cnp.npy_intp[2] shape = [size, 1]
+    return filled(max(axes, 1), shape, x, 1, size)
+
+
+def predict(mean, cov, transition, noise, shift=None, double fading=1.0):
+    """F x + shift, and fading F P F' + Q."""
+    cdef cnp.ndarray given = as_vector(mean, "x")
+    cdef idx m = cnp.PyArray_SIZE(given)
+    cdef Arena arena = Arena.__new__(Arena)
+    prepare_products(m)
+    cdef double* f = take(arena, transition, "F", m, m)
+    cdef double* ft = turned(arena, f, m, m)
+    cdef double* result = take(arena, noise, "Q", m, m)
+    cdef double* base = NULL if shift is None else take(arena, shift, "B u", 1, m)
+    cdef double* work = new_matrix(arena, m, m)
+    plain_product(work, NULL, 1, take(arena, cov, "P", m, m), ft, m, m, m)
+    scale(work, fading, work, m * padded(m))
+    plain_product(result, result, 1, f, work, m, m, m)
+    plain_product(work, base, 1, take(arena, given, "x", 1, m), ft, 1, m, m)
+    return give_vector(work, m, given.ndim), give(result, m, m)
+
+
+cdef int invert(double* out, Arena arena, const double* matrix, idx p, inverter) except -1:
+    cdef Lu f
+    if inverter is not None:
+        copy(out, take(arena, inverter(give(matrix, p, p)), "the inverse", p, p), p * padded(p))
+        return 0
+    allocate_lu(&f, arena, p)
+    copy(f.upper, matrix, p * padded(p))
+    if eliminate(&f, p, 1) == 0:
+        raise NumericalError("Singular matrix: S = H P H' + R has no inverse.")
+    solve_lu(&f, out, take(arena, 1.0, "", p, p), p, p)
+    return 0
+
+
+def update(mean, cov, observation, design, errors, inverter=None):
+    """x and P given z; then z, y = z - H x, S, its inverse and K. Vectors are shaped as x is."""
+    cdef cnp.ndarray given = as_vector(mean, "x"), seen = as_vector(observation, "z")
+    cdef idx m = cnp.PyArray_SIZE(given), p = cnp.PyArray_SIZE(seen)
+    cdef Arena arena = Arena.__new__(Arena)
+    prepare_products(max(m, p))
+    cdef double* x = take(arena, given, "x", 1, m)
+    cdef double* z = take(arena, seen, "z", 1, p)
+    cdef double* c = take(arena, cov, "P", m, m)
+    cdef double* h = take(arena, design, "H", p, m)
+    cdef double* r = take(arena, errors, "R", p, p)
+    cdef double* ht = turned(arena, h, p, m)
+    cdef double* y = new_matrix(arena, 1, p)
+    cdef double* s = new_matrix(arena, p, p)
+    cdef double* inverse = new_matrix(arena, p, p)
+    cdef double* gain = new_matrix(arena, m, p)
+    cdef double* tall = new_matrix(arena, m, p)
+    cdef double* wide = new_matrix(arena, p, m)
+    plain_product(y, z, -1, x, ht, 1, m, p)
+    plain_product(tall, NULL, 1, c, ht, m, m, p)
+    plain_product(s, r, 1, h, tall, p, m, p)
+    invert(inverse, arena, s, p, inverter)
+    plain_product(gain, NULL, 1, tall, inverse, m, p, p)
+    cdef double* gain_rows = turned(arena, gain, m, p)
+    plain_product(x, x, 1, y, gain_rows, 1, p, m)
+    # Joseph's form, with A = (I - K H) P:  A + (K R - A H') K'
+    plain_product(wide, NULL, 1, h, c, p, m, m)
+    plain_product(c, c, -1, gain, wide, m, p, m)
+    plain_product(tall, NULL, 1, gain, r, m, p, p)
+    plain_product(tall, tall, -1, c, ht, m, m, p)
+    plain_product(c, c, 1, tall, gain_rows, m, p, m)
+    return (give_vector(x, m, given.ndim), give(c, m, m), give_vector(z, p, given.ndim),
+            give_vector(y, p, given.ndim), give(s, p, p), give(inverse, p, p), give(gain, m, p))
+
+
+cdef struct Backward:
+    double* transition
+    double* transposed
+    double* noise
+    double* cov  # filtered, and then smoothed
+    double* later  # the next period's smoothed covariance
+    double* moved  # F P
+    double* predicted
+    double* gain_rows  # K'
+    double* mean  # (3, ld)
+    Lu lu
+
+
+cdef inline void unpack(double* out, const double* x, idx m) noexcept nogil:
+    cdef idx i
+    for i in range(m):
+        copy_values(out + i * m, x + i * padded(m), m)
+
+
+cdef inline void step_back(Backward* b, double* mean, double* gain, idx m,
+                           bint fixed) noexcept nogil:
+    """x += K (x[t+1] - F x) and P += K (P[t+1] - F P F' - Q) K', once K' is known."""
+    cdef idx ld = padded(m), i, j
+    pack(b.mean, mean, 2, m)
+    times_row(b.mean + 2 * ld, NULL, b.mean, b.transposed, m, fixed)
+    add_scaled(b.mean + ld, -1, b.mean + 2 * ld, m)
+    times_row(b.mean + 2 * ld, b.mean, b.mean + ld, b.gain_rows, m, fixed)
+    copy_values(mean, b.mean + 2 * ld, m)
+    add_scaled(b.later, -1, b.predicted, m * ld)
+    square_product(b.moved, NULL, 1, by_rows(b.later, ld), b.gain_rows, m, fixed, False)
+    square_product(b.later, b.cov, 1, by_columns(b.gain_rows, ld), b.moved, m, fixed, False)
+    for i in range(m):
+        for j in range(m):
+            gain[i * m + j] = b.gain_rows[j * ld + i]
+
+
+cdef inline void look_ahead(Backward* b, idx m, bint fixed) noexcept nogil:
+    cdef idx ld = padded(m)
+    square_product(b.moved, NULL, 1, by_rows(b.transition, ld), b.cov, m, fixed, False)
+    square_product(b.predicted, b.noise, 1, by_rows(b.moved, ld), b.transposed, m, fixed, False)
+
+
+def smooth_back(cnp.ndarray means not None, cnp.ndarray covs not None,
+                cnp.ndarray transitions not None, cnp.ndarray noises not None, inverter=None):
+    """Rauch, Tung and Striebel's pass, in place. Returns the gains, and F P F' + Q.
+
+    The transitions and noises are stacks of one matrix, or of one per step back.
+    """
+    cdef idx n = len(covs), m = covs.shape[covs.ndim - 1], size = m * m, t
+    cdef idx transition_step = size * (len(transitions) > 1), noise_step = size * (len(noises) > 1)
+    cdef double* mean = buffer_of(means, n * m)
+    cdef double* cov = buffer_of(covs, n * size)
+    cdef const double* transition = buffer_of(transitions, (n - 2) * transition_step + size)
+    cdef const double* noise = buffer_of(noises, (n - 2) * noise_step + size)
+    cdef cnp.ndarray gains = cnp.PyArray_ZEROS(3, covs.shape, cnp.NPY_DOUBLE, 0)
+    cdef cnp.ndarray ahead = cnp.PyArray_NewCopy(covs, cnp.NPY_CORDER)
+    cdef double* gain = buffer_of(gains, n * size)
+    cdef double* predicted = buffer_of(ahead, n * size)
+    cdef Arena arena = Arena.__new__(Arena), scratch
+    cdef Backward b
+    if n == 0 or not (cnp.PyArray_ISWRITEABLE(means) and cnp.PyArray_ISWRITEABLE(covs)):
+        raise ValueError("the kernel needs a period, in arrays that it may change")
+    prepare_products(m)
+    b.transition, b.transposed = new_matrix(arena, m, m), new_matrix(arena, m, m)
+    b.noise, b.cov = new_matrix(arena, m, m), new_matrix(arena, m, m)
+    b.later, b.moved = new_matrix(arena, m, m), new_matrix(arena, m, m)
+    b.predicted, b.gain_rows = new_matrix(arena, m, m), new_matrix(arena, m, m)
+    b.mean = new_matrix(arena, 3, m)
+    allocate_lu(&b.lu, arena, m)
+    pack(b.later, cov + (n - 1) * size, m, m)
+    for t in range(n - 2, -1, -1):
+        if transition_step or t == n - 2:
+            pack(b.transition, transition + t * transition_step, m, m)
+            transpose_into(b.transposed, b.transition, m, m)
+        if noise_step or t == n - 2:
+            pack(b.noise, noise + t * noise_step, m, m)
+        pack(b.cov, cov + t * size, m, m)
+        if m == 2:
+            look_ahead(&b, 2, True)
+        elif m == 4:
+            look_ahead(&b, 4, True)
+        else:
+            look_ahead(&b, m, False)
+        if inverter is None:
+            copy(b.lu.upper, b.predicted, m * padded(m))
+            if eliminate(&b.lu, m, 1) == 0:
+                raise NumericalError(f"Singular matrix: F P F' + Q has no inverse in period {t}.")
+            solve_lu(&b.lu, b.gain_rows, b.moved, m, m)
+        else:
+            scratch = Arena.__new__(Arena)
+            invert(b.lu.upper, scratch, b.predicted, m, inverter)
+            cross_product(b.gain_rows, NULL, 1, b.lu.upper, b.moved, m, m, m)
+        if m == 2:
+            step_back(&b, mean + t * m, gain + t * size, 2, True)
+        elif m == 4:
+            step_back(&b, mean + t * m, gain + t * size, 4, True)
+        else:
+            step_back(&b, mean + t * m, gain + t * size, m, False)
+        unpack(predicted + t * size, b.predicted, m)
+        unpack(cov + t * size, b.later, m)
+    return gains, ahead
