@@ -162,6 +162,7 @@ cdef struct Backward:
     double* predicted
     double* gain_rows  # K'
     double* mean  # (3, ld)
+    double* lag  # unpadded, for Cov(x[t+1], x[t]); or NULL
     Lu lu
 
 
@@ -180,6 +181,9 @@ cdef inline void step_back(Backward* b, double* mean, double* gain, idx m,
     add_scaled(b.mean + ld, -1, b.mean + 2 * ld, m)
     times_row(b.mean + 2 * ld, b.mean, b.mean + ld, b.gain_rows, m, fixed)
     copy_values(mean, b.mean + 2 * ld, m)
+    if b.lag != NULL:
+        square_product(b.moved, NULL, 1, by_rows(b.later, ld), b.gain_rows, m, fixed, False)
+        unpack(b.lag, b.moved, m)
     add_scaled(b.later, -1, b.predicted, m * ld)
     square_product(b.moved, NULL, 1, by_rows(b.later, ld), b.gain_rows, m, fixed, False)
     square_product(b.later, b.cov, 1, by_columns(b.gain_rows, ld), b.moved, m, fixed, False)
@@ -195,10 +199,12 @@ cdef inline void look_ahead(Backward* b, idx m, bint fixed) noexcept nogil:
 
 
 def smooth_back(cnp.ndarray means not None, cnp.ndarray covs not None,
-                cnp.ndarray transitions not None, cnp.ndarray noises not None, inverter=None):
+                cnp.ndarray transitions not None, cnp.ndarray noises not None, inverter=None,
+                cnp.ndarray lags=None):
     """Rauch, Tung and Striebel's pass, in place. Returns the gains, and F P F' + Q.
 
-    The transitions and noises are stacks of one matrix, or of one per step back.
+    The transitions and noises are stacks of one matrix, or of one per step back. `lags`, shaped
+    like `covs`, gets Cov(x[t+1], x[t]) in all but its last row.
     """
     cdef idx n = len(covs), m = covs.shape[covs.ndim - 1], size = m * m, t
     cdef idx transition_step = size * (len(transitions) > 1), noise_step = size * (len(noises) > 1)
@@ -210,6 +216,7 @@ def smooth_back(cnp.ndarray means not None, cnp.ndarray covs not None,
     cdef cnp.ndarray ahead = cnp.PyArray_NewCopy(covs, cnp.NPY_CORDER)
     cdef double* gain = buffer_of(gains, n * size)
     cdef double* predicted = buffer_of(ahead, n * size)
+    cdef double* lag = NULL if lags is None else buffer_of(lags, n * size)
     cdef Arena arena = Arena.__new__(Arena), scratch
     cdef Backward b
     if n == 0 or not (cnp.PyArray_ISWRITEABLE(means) and cnp.PyArray_ISWRITEABLE(covs)):
@@ -229,6 +236,7 @@ def smooth_back(cnp.ndarray means not None, cnp.ndarray covs not None,
         if noise_step or t == n - 2:
             pack(b.noise, noise + t * noise_step, m, m)
         pack(b.cov, cov + t * size, m, m)
+        b.lag = <double*>shifted(lag, t * size)
         if m == 2:
             look_ahead(&b, 2, True)
         elif m == 4:

@@ -23,5 +23,10 @@ def update(
     inverter: _Inverter = None,
 ) -> tuple[_Array, _Array, _Array, _Array, _Array, _Array, _Array]: ...
 def smooth_back(
-    means: _Array, covs: _Array, transitions: _Array, noises: _Array, inverter: _Inverter = None
+    means: _Array,
+    covs: _Array,
+    transitions: _Array,
+    noises: _Array,
+    inverter: _Inverter = None,
+    lags: _Array | None = None,
 ) -> tuple[_Array, _Array]: ...

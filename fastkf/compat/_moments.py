@@ -40,7 +40,7 @@ def shock_moments(
 
 def error_moments(design: Array, net: Array, mean: Array, cov: Array) -> Array:
     """The mean of E[e e'] over the complete rows, for e = net − Z a."""
-    seen = ~np.isnan(net).any(axis=-1, keepdims=True)
+    seen = np.asarray(~np.isnan(net).any(axis=-1, keepdims=True))
     errors = np.where(seen, net - times(design, mean), 0.0)
     total = turned(errors) @ errors + _summed(design, cov * seen[..., None], design)
     return as_covariance(total / np.maximum(seen.sum(axis=-2, keepdims=True), 1))

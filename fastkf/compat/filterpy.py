@@ -35,6 +35,10 @@ class KalmanFilter:
     array([[2.]])
     """
 
+    z: Any
+    y: Any
+    _mahalanobis: float | None
+
     def __init__(self, dim_x: int, dim_z: int, dim_u: int = 0) -> None:
         for name, size, least in ("dim_x", dim_x, 1), ("dim_z", dim_z, 1), ("dim_u", dim_u, 0):
             if size < least:
@@ -256,11 +260,11 @@ class KalmanFilter:
     def _keep_posterior(self) -> None:
         self.x_post, self.P_post = np.array(self.x), np.array(self.P)
         self._log_likelihood = self._likelihood = None
-        self._mahalanobis: float | None = None
+        self._mahalanobis = None
 
     def _skip(self) -> None:
-        self.z: Any = np.empty((self.dim_z, 1), object)
-        self.y: Any = np.zeros((self.dim_z, 1))
+        self.z = np.empty((self.dim_z, 1), object)
+        self.y = np.zeros((self.dim_z, 1))
         self._keep_posterior()
 
 

@@ -45,7 +45,7 @@ class _Parameters(NamedTuple):
 
     def stacks(self, n: int) -> "_Parameters":
         """With one row or n in each of the first six. A transition's last row is not used."""
-        return _Parameters(*map(_stack, _AXES, self[:6], [n] * 6), *self[6:])
+        return _Parameters._make([*map(_stack, _AXES, self[:6], [n] * 6), *self[6:]])
 
     def run(self, y: Array) -> kalman.Run:
         return kalman.Run(kalman.System(*self.stacks(len(y)), []), y)
@@ -161,8 +161,8 @@ class KalmanFilter:
         observation_covariance: Any = None,
     ) -> tuple[Array, Array]:
         """The next state's mean and covariance, given its observation if there is one."""
-        given = transition_matrix, observation_matrix, transition_covariance
-        given += observation_covariance, transition_offset, observation_offset  # type: ignore[assignment]
+        given = [transition_matrix, observation_matrix, transition_covariance]
+        given += [observation_covariance, transition_offset, observation_offset]
         now, sizes = [], {"m": self.n_dim_state, "p": self.n_dim_obs}
         if observation_matrix is not None and np.ndim(observation_matrix) == 2:
             sizes["p"] = len(observation_matrix)
@@ -189,7 +189,7 @@ class KalmanFilter:
         elif not self.use_partial_rows:
             return state
         prior = state[0].ravel(), _moments.as_covariance(state[1])
-        arrays = _checked(_Parameters(*now, *prior), y[None], "filter")
+        arrays = _checked(_Parameters._make([*now, *prior]), y[None], "filter")
         return np.ma.array(arrays["filtered_mean"][0], copy=True), arrays["filtered_cov"][0].copy()
 
     def em(

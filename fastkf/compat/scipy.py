@@ -57,7 +57,7 @@ def _riccati(a: Any, b: Any, q: Any, r: Any, e: Any, s: Any) -> Any:
 def _over_batch(solve: Callable[..., Any], *given: Any) -> Any:
     stacks = [None if value is None else np.atleast_2d(value) for value in given]
     present = [stack for stack in stacks if stack is not None]
-    if any([stack.dtype.kind == "c" for stack in present]):
+    if any(stack.dtype.kind == "c" for stack in present):
         # U + i V acts as the real [[U, −V], [V, U]], whose transpose is the conjugate's.
         blocks = [
             x if x is None else np.block([[x.real, -x.imag], [x.imag, x.real]]) for x in stacks
@@ -65,7 +65,7 @@ def _over_batch(solve: Callable[..., Any], *given: Any) -> Any:
         whole = _over_batch(solve, *blocks)
         n = whole.shape[-1] // 2
         return whole[..., :n, :n] + 1j * whole[..., n:, :n]
-    if all([stack.ndim == 2 for stack in present]):
+    if all(stack.ndim == 2 for stack in present):
         return solve(*stacks)
     shape = np.broadcast_shapes(*(stack.shape[:-2] for stack in present))
     stacks = [x if x is None else np.broadcast_to(x, shape + x.shape[-2:]) for x in stacks]

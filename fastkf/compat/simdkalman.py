@@ -154,7 +154,7 @@ class KalmanFilter:
         """Any of `filtered`, `smoothed`, `predicted` and `log_likelihood`, in one call."""
         y, single = self._read_data(data)
         batch = self._batch(y, initial_value, initial_covariance)
-        _, _, design, errors = stacks = self._stacks(len(y))
+        transition, noise, design, errors = self._stacks(len(y))
         stages = ["filtered"] * (filtered or (smoothed and gains)) + ["smoothed"] * smoothed
         names = [f"{stage}_{part}" for stage in stages for part in ("mean", "cov")]
         names += ["smoothed_obs", "smoothed_obs_cov"] * (smoothed and observations)
@@ -190,7 +190,9 @@ class KalmanFilter:
         if smoothed:
             result.smoothed = self.Result(**estimates("smoothed", arrays))
             if gains:
-                result.smoothed.gains, result.pairwise_covariances = _lags(*stacks[:2], arrays)
+                result.smoothed.gains, result.pairwise_covariances = _lags(
+                    transition, noise, arrays
+                )
         if n_test > 0:
             names = ["predicted_obs", "std", "innovation_cov", "predicted_mean", "predicted_cov"]
             result.predicted = self.Result(
@@ -254,7 +256,7 @@ class KalmanFilter:
     def smooth_current(self, m: Array, P: Array, ms: Array, Ps: Array) -> tuple[Array, ...]:
         """One step back from the next period's smoothed ms and Ps, and its gain."""
         mean, cov = self.predict_next(m, P)
-        gain = turned(np.linalg.solve(cov, self.state_transition @ P))
+        gain: Any = np.linalg.solve(cov, self.state_transition @ P).swapaxes(-1, -2)
         return _column(m) + gain @ (_column(ms) - mean), P + gain @ (Ps - cov) @ turned(gain), gain
 
     def _stacks(self, count: int | None) -> list[Array]:
@@ -333,6 +335,5 @@ def _lags(transition: Array, noise: Array, arrays: dict[str, Array]) -> tuple[Ar
     gains, lags = np.empty_like(covs), np.zeros_like(covs)
     for i in range(len(covs)):
         own = [stack[i % len(stack)][None] for stack in (transition, noise)]
-        gains[i] = step.smooth_back(means[i], covs[i], own[0], own[1])[0]
-    np.matmul(arrays["smoothed_cov"][:, 1:], turned(gains[:, :-1]), out=lags[:, :-1])
+        gains[i] = step.smooth_back(means[i], covs[i], own[0], own[1], None, lags[i])[0]
     return gains, lags

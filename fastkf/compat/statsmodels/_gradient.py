@@ -62,8 +62,8 @@ def find_slope(ssm: Any, task: Task, fixed_transition: bool = False) -> Slope:
         elif kind != "diffuse":
             starts += [mean[states], cov[square] if kind == "known" else [cov[square].trace()]]
     given = [np.ascontiguousarray(stack.real, float) for stack in task.shocks]
-    shocks = split_noise_gradient(noise if len(noise) > 1 else noise[0], *given)
-    shocks = [part.reshape(like.shape) for part, like in zip(shocks, given, strict=True)]
+    split = zip(split_noise_gradient(noise, *given), given, strict=True)
+    shocks = [part.reshape(like.shape) for part, like in split]
     stacks = [stack.transpose(1, 2, 0) for stack in (transition, design, *shocks, obs_cov)]
     stacks += state_intercept[: max(ssm.nobs - 1, 1)].T, obs_intercept.T
     return Slope(loglike, all_numbers(ssm).real, np.concatenate(stacks + starts, axis=None))

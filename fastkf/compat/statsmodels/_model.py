@@ -1,7 +1,7 @@
 """Giving a model, and the models that it makes, to the kernels."""
 
 import copyreg
-from functools import cache, partial, wraps
+from functools import cache, wraps
 from typing import Any
 from weakref import WeakSet
 
@@ -9,7 +9,7 @@ from statsmodels.tsa.statespace import tools
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
-from fastkf.compat.statsmodels._search import loglike_and_score
+from fastkf.compat.statsmodels._search import Objective
 from fastkf.compat.statsmodels._smoother import FastSmoother
 
 BORROWED: WeakSet[Any] = WeakSet()  # models that are accelerated only until a block ends
@@ -45,7 +45,7 @@ class _FastFit(MLEModel):  # type: ignore[misc]
             results = super().fit(*arguments, **options)
         finally:
             notes.searching = False
-        if getattr(options.get("loglike_and_score"), "func", None) is loglike_and_score:
+        if isinstance(options.get("loglike_and_score"), Objective):
             settings = getattr(results, "mle_settings", None) or {}
             settings.pop("loglike_and_score", None)  # results must pickle as they always do
         return results
@@ -53,8 +53,7 @@ class _FastFit(MLEModel):  # type: ignore[misc]
     def _search_options(self, options: dict[str, Any]) -> dict[str, Any]:
         usual = getattr(self.loglike, "__func__", None) is MLEModel.loglike
         if usual and all(options.get(name) is None for name in _GRADIENT_OPTIONS):
-            exact = partial(loglike_and_score, self)
-            gradient = {"loglike_and_score": exact, "approx_grad": False, "epsilon": 0}
+            gradient = {"loglike_and_score": Objective(self), "approx_grad": False, "epsilon": 0}
             options = _EXACT_SEARCH | options | gradient
         return {"maxiter": _ITERATIONS} | options
 
@@ -81,8 +80,8 @@ def attach(model: Any) -> None:
 
 def detach(model: Any) -> None:
     _set_class(model, model.__class__)
-    if type(model.ssm) is FastSmoother:
-        vars(model.ssm).pop("_notes", None)
+    if isinstance(model.ssm, FastSmoother):
+        model.ssm.__dict__.pop("_notes", None)
         model.ssm.__class__ = SimulationSmoother
 
 

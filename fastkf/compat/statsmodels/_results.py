@@ -22,7 +22,8 @@ def _after(stack: Array, matrices: Array) -> Array:
     """stack @ matrices, as one large product if the matrices are constant."""
     if len(matrices) > 1:
         return stack @ matrices
-    return (stack.reshape(-1, stack.shape[2]) @ matrices[0]).reshape(*stack.shape[:2], -1)
+    rows: Array = stack.reshape(-1, stack.shape[2]) @ matrices[0]
+    return rows.reshape(*stack.shape[:2], -1)
 
 
 class Innovations(NamedTuple):

@@ -1,50 +1,108 @@
 """The gradient for statsmodels' default search, which would difference the whole likelihood.
 
-Only the map from parameters to matrices is differenced here. The kernels give the rest.
+Only the map from parameters to matrices is differenced here, and the kernels give the rest. That
+map is statsmodels' Python, so parameters that move different entries share one call of it (Curtis,
+Powell and Reid, 1974). One more call, with all of them moved, checks the result.
 """
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastkf._arrays import Array
-from fastkf.compat.statsmodels._gradient import all_numbers
+from fastkf.compat.statsmodels._gradient import Slope, all_numbers
 from fastkf.compat.statsmodels._record import Unsupported
 
 _MAP_STEP = 1e-7
 _LIKELIHOOD_STEP = 1e-5  # statsmodels' own
+_AGREEMENT = 1e-4  # of the check, entry by entry
+
+Indices = NDArray[np.intp]
+_NONE: Indices = np.empty(0, np.intp)
 
 
-def loglike_and_score(model: Any, point: Array, flags: dict[str, Any]) -> tuple[float, Array]:
-    """Both per period, as statsmodels' optimiser takes them."""
-    try:
-        loglike, score = _chain(model, point)
-    except Unsupported:
-        loglike = model.loglike(point, flags)
-        steps = _LIKELIHOOD_STEP * np.eye(len(point))
-        rises = [model.loglike(point + step, flags) - loglike for step in steps]
-        score = np.array(rises) / _LIKELIHOOD_STEP
-    return loglike / len(model.endog), score / len(model.endog)
+class Objective:
+    """Called with unconstrained parameters, gives the log-likelihood per period and its score."""
 
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.fixed_transition = True  # no parameter has moved it so far
+        self.reach: dict[int, Indices] = {}  # the entries that each parameter has moved
+        self.groups: list[tuple[Array, Indices, Indices]] = []  # members, entries, their movers
 
-def _update(model: Any, point: Array) -> None:
-    params = model.handle_params(point, transformed=False, includes_fixed=False)
-    model.update(params, transformed=True, includes_fixed=True, complex_step=False)
+    def __call__(self, point: Array, flags: dict[str, Any]) -> tuple[float, Array]:
+        try:
+            loglike, score = self._exact(point)
+        except Unsupported:
+            loglike = self.model.loglike(point, flags)
+            steps = _LIKELIHOOD_STEP * np.eye(len(point))
+            rises = [self.model.loglike(point + step, flags) - loglike for step in steps]
+            score = np.array(rises) / _LIKELIHOOD_STEP
+        return loglike / len(self.model.endog), score / len(self.model.endog)
 
+    def _exact(self, point: Array) -> tuple[float, Array]:
+        self._update(point)
+        slope = self.model.ssm._slope(self.fixed_transition)
+        steps = (point + _MAP_STEP * np.maximum(abs(point), 0.1)) - point
+        rises = self._by_groups(point, steps, slope) if self.groups else None
+        if rises is None:
+            rises = self._one_by_one(point, steps, slope)
+            size = self.model.ssm._transition.size
+            if self.fixed_transition and any(size > own[0] for own in self.reach.values()):
+                self.fixed_transition = False
+                return self._exact(point)
+        return slope.loglike, rises / steps
 
-def _chain(model: Any, point: Array) -> tuple[float, Array]:
-    _update(model, point)
-    slope, notes, score = model.ssm._slope(), model.ssm._notes, np.empty(len(point))
-    for k, value in enumerate(point.tolist()):
-        moved = point.copy()
-        moved[k] += _MAP_STEP * max(abs(value), 0.1)
-        _update(model, moved)
-        numbers = all_numbers(model.ssm)
+    def _update(self, point: Array) -> None:
+        params = self.model.handle_params(point, transformed=False, includes_fixed=False)
+        self.model.update(params, transformed=True, includes_fixed=True, complex_step=False)
+
+    def _change(self, point: Array, slope: Slope) -> Array:
+        self._update(point)
+        numbers: Array = all_numbers(self.model.ssm)
         if numbers.shape != slope.point.shape or numbers.dtype != np.float64:
             raise Unsupported("a matrix changes its shape or type")
-        numbers -= slope.point
-        if notes.fixed_transition and np.count_nonzero(numbers[: model.ssm._transition.size]):
-            notes.fixed_transition = False
-            return _chain(model, point)
-        score[k] = slope.gradient @ numbers / (moved[k] - value)
-    return slope.loglike, score
+        return numbers - slope.point
+
+    def _one_by_one(self, point: Array, steps: Array, slope: Slope) -> Array:
+        rises, grown = np.empty(len(point)), False
+        for k, move in enumerate(np.diag(steps)):
+            change = self._change(point + move, slope)
+            rises[k] = slope.gradient @ change
+            known = self.reach.get(k, _NONE)
+            if np.count_nonzero(change) > np.count_nonzero(change[known[known < len(change)]]):
+                self.reach[k], grown = np.union1d(known, np.flatnonzero(change)), True
+        if grown:
+            self._regroup(len(point), len(slope.point))
+        return rises
+
+    def _regroup(self, count: int, size: int) -> None:
+        movers: list[Indices] = []  # for each group, the parameter that moves each entry
+        for k, entries in self.reach.items():
+            if entries[-1] >= size:
+                raise Unsupported("a matrix changes its shape or type")
+            free = next((group for group in movers if (group[entries] < 0).all()), None)
+            if free is None:
+                movers.append(free := np.full(size, -1))
+            free[entries] = k
+        self.groups = []
+        for group in movers if len(movers) + 1 < count else []:
+            entries = np.flatnonzero(group >= 0)
+            members = np.isin(np.arange(count), group).astype(float)
+            self.groups.append((members, entries, group[entries]))
+
+    def _by_groups(self, point: Array, steps: Array, slope: Slope) -> Array | None:
+        """None if a parameter has come to move an entry that it did not before."""
+        count = len(point)
+        weights = 0.5 + np.arange(1, count + 1) * 0.618034 % 1  # unrelated to each other
+        miss = self._change(point + weights * steps, slope)
+        rises, allowed = np.zeros(count), 1e-14 * abs(slope.point)
+        for members, entries, movers in self.groups:
+            if entries[-1] >= len(miss):
+                return None
+            change = self._change(point + members * steps, slope)[entries]
+            rises += np.bincount(movers, slope.gradient[entries] * change, count)
+            miss[entries] -= weights[movers] * change
+            allowed[entries] += _AGREEMENT * abs(change)
+        return rises if (abs(miss) <= allowed).all() else None

@@ -40,10 +40,11 @@ class Notes:
     skipped_smoother: Skipped | None = None
     searching: bool = False
     start_loglike: float | None = None
-    fixed_transition: bool = True  # no parameter has moved it in a search so far
 
 
 class FastSmoother(SimulationSmoother):  # type: ignore[misc]
+    conserve_memory: int
+
     @cached_property
     def _notes(self) -> Notes:
         return Notes()
@@ -74,7 +75,7 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
 
     def smooth(self, *arguments: Any, **options: Any) -> Any:
         if len(arguments) == 1 and "smoother_output" not in options:
-            arguments, options = (), {"smoother_output": arguments[0], **options}
+            options, arguments = {"smoother_output": arguments[0], **options}, ()
         return self._either("smooth", self._fast_smooth, arguments, options)
 
     def _either(
@@ -126,17 +127,16 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
         if self.filter_method & ~_EQUIVALENT or not isinstance(burn, int | np.integer) or burn < 0:
             raise Unsupported("filter_method or loglikelihood_burn is unusual")
         y, views = read_data(self), stacks(self)
-        prefix = "d" if all([view.dtype == np.float64 for view in views]) else self.prefix
+        prefix = "d" if all(view.dtype == np.float64 for view in views) else self.prefix
         if prefix != "d" and not (stepping and prefix == "z"):
             raise Unsupported("the matrices are complex or in single precision")
         model = read_model(self, views, real_part=prefix == "z")
         concentrated = bool(self.filter_method & flags.FILTER_CONCENTRATED)
         if concentrated and model.diffuse_states:
             raise Unsupported("the scale is concentrated out with an exact diffuse start")
-        return Task(model, y, min(burn, len(y)), concentrated, views[2:4], prefix == "z")
+        return Task(model, y, min(int(burn), len(y)), concentrated, views[2:4], prefix == "z")
 
-    def _slope(self) -> Slope:
-        fixed = self._notes.fixed_transition
+    def _slope(self, fixed: bool) -> Slope:
         slope: Slope = self._attempt(
             "gradient", lambda options: find_slope(self, self._read(options), fixed), {}
         )
