@@ -5,7 +5,7 @@
 
 from libc.math cimport fabs, sqrt
 
-from simd cimport LANES, load, magnitude, padded, splat, store
+from simd cimport LANES, load, magnitude, padded, splat, store, vec
 
 cdef enum:
     MOST_SWEEPS = 30
@@ -100,6 +100,7 @@ cdef bint sweep(Problem* p) noexcept nogil:
     cdef double* outward = p.factors
     cdef double* steered = p.factors + 2 * padded(max(n, m))
     cdef double own, ratio
+    cdef vec effect
     cdef bint changed = False
     clear(outward, n)
     clear(steered, n)
@@ -109,7 +110,8 @@ cdef bint sweep(Problem* p) noexcept nogil:
                   + magnitude(load(p.q + i * ld + j)))
         for k in range(m):
             store(outward + j, load(outward + j) + magnitude(load(p.st + k * ld + j)))
-            store(steered + j, load(steered + j) + load(p.bt + k * ld + j) * load(p.bt + k * ld + j))
+            effect = load(p.bt + k * ld + j)
+            store(steered + j, load(steered + j) + effect * effect)
     for i in range(n):
         own = max(1 - fabs(p.a[i * ld + i]), 0.0)  # entries below one do no harm
         ratio = (size_from(p.a + i * ld, 0, n) + steered[i] + own) / (outward[i] + own)
