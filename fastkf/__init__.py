@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fastkf import batch, decay
     from fastkf.compat.statsmodels import accelerate, accelerated, acceleration_report
     from fastkf.estimation import CustomModel, Parameter, Results, compare, em, repeat
+    from fastkf.models.capital_technology import CapitalTechnologyModel
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
     from fastkf.regulator import (
         Regulator,
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 # These need pandas, scipy or kernels of their own, so they load when first used.
 _LAZY = {
+    "CapitalTechnologyModel": "fastkf.models.capital_technology",
     "CustomModel": "fastkf.estimation",
     "Parameter": "fastkf.estimation",
     "Regulator": "fastkf.regulator",
@@ -52,6 +54,7 @@ _LAZY = {
 
 __all__ = [
     "BuildError",
+    "CapitalTechnologyModel",
     "CustomModel",
     "FastKFError",
     "FastKFWarning",

@@ -20,7 +20,7 @@ WEIGHTS = (("alpha_k", "alpha_l"), ("gamma_q", "gamma_i"))
 # The paper's stand-in for zero: a variance of 1e-10.
 NEGLIGIBLE = 1e-5
 # A root must be this share of 1/√discount or less, so that the firm's value is finite in float64.
-INSIDE_LIMIT = 1 - 1e-9
+_INSIDE_LIMIT = 1 - 1e-9
 
 PAPER_ESTIMATES: Mapping[str, float] = MappingProxyType(
     {
@@ -62,6 +62,16 @@ PAPER_ESTIMATES: Mapping[str, float] = MappingProxyType(
 )
 NAMES = tuple(PAPER_ESTIMATES)
 
+# The paper's identifying restrictions, and the autocorrelations of the disturbances that they
+# remove, on which the likelihood then has no bearing.
+RESTRICTIONS = {
+    name: PAPER_ESTIMATES[name]
+    for name in (
+        *("discount", *WEIGHTS[0], *WEIGHTS[1], "sigma_pq", "sigma_l", "sigma_m"),
+        *("theta_pq", "theta_l", "theta_m"),
+    )
+}
+
 # Open intervals, but a standard deviation may be zero.
 RANGES = {
     **dict.fromkeys(NAMES, (-inf, inf)),
@@ -101,6 +111,20 @@ def read_values(given: Any, argument: str) -> Values:
     return values
 
 
+def read_restrictions(fixed: Any) -> Values:
+    """The paper's restrictions with the user's changes, where None frees a parameter."""
+    if fixed is None:
+        return dict(RESTRICTIONS)
+    freed = []
+    if isinstance(fixed, Mapping):
+        freed = [check_name(name, "fixed") for name, value in fixed.items() if value is None]
+        fixed = {name: value for name, value in fixed.items() if value is not None}
+    if "discount" in freed:
+        raise InputError("discount must stay fixed, since it limits the roots of the first step.")
+    values = RESTRICTIONS | read_values(fixed, "fixed")
+    return {name: values[name] for name in NAMES if name in values and name not in freed}
+
+
 def require_all(values: Values, remedy: str) -> None:
     if len(values) < len(NAMES):
         lacking = ", ".join(name for name in NAMES if name not in values)
@@ -122,11 +146,33 @@ def largest_root(first: float, second: float) -> float:
     return (abs(first) + sqrt(discriminant)) / 2 if discriminant >= 0 else sqrt(-second)
 
 
-def require_slow_growth(name: str, first: float, second: float, discount: float) -> None:
+def largest_estimate(discount: float) -> float:
+    """The largest root that an estimate may have. Round-off moves a double root by 1e-8."""
+    return (1 - 1e-6) / sqrt(discount)
+
+
+def require_slow_growth(
+    name: str, first: float, second: float, discount: float, remedy: str = ""
+) -> None:
     root, limit = largest_root(first, second), 1 / sqrt(discount)
-    if not root <= INSIDE_LIMIT * limit:
+    if not root <= _INSIDE_LIMIT * limit:
         raise NumericalError(
             f"The process of {name} breaks the growth condition: {LAGS[name][0]} = {first:.6g} and "
             f"{LAGS[name][1]} = {second:.6g} give it a root of modulus {root:.6g}, which is not "
-            f"below 1/√discount = {limit:.6g}. The firm's value is then infinite."
+            f"below 1/√discount = {limit:.6g}. The firm's value is then infinite.{remedy}"
         )
+
+
+def lag_interval(name: str, fixed: Mapping[str, float]) -> tuple[float, float]:
+    """The range that the growth condition leaves one coefficient, when the other is fixed."""
+    (first, second), limit = LAGS[name], largest_estimate(fixed["discount"])
+    if first in fixed:
+        held, low, high = first, -(limit**2), limit * (limit - abs(fixed[first]))
+    else:
+        held, high = second, limit - fixed[second] / limit
+        low = -high if fixed[second] > -(limit**2) else inf
+    if not low < high:
+        raise InputError(
+            f"With {held} fixed at {fixed[held]:g}, no process of {name} meets the growth condition."
+        )
+    return low, high

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastkf._arguments import real_number
 from fastkf._arrays import Array
 from fastkf.models.capital_technology._firm import OUTPUT, Firm, N
 from fastkf.models.capital_technology._parameters import SIGMA, THETA, Values
 from fastkf.models.capital_technology._variables import FLOWS, PLACE, STATES, VARIABLES
 from fastkf.statespace import Initial
 
+PRIOR_STD = 10.0  # vague beside standardised data
 _M = len(STATES)
 _SHOCKS = slice(VARIABLES.index("investment"), VARIABLES.index("research") + 1)
 _ERRORS = slice(PLACE["investment_disturbance"], PLACE["research_disturbance"] + 1)
@@ -61,9 +63,13 @@ def build_system(values: Values, firm: Firm) -> System:
     return System(transition, selection, loadings, np.array(_sigmas(values)), thetas)
 
 
+def read_prior(prior_std: Any) -> float:
+    return real_number("prior_std", prior_std, 1e-6, 1e6)
+
+
 def state_space_arguments(system: System, rows: Sequence[int], prior_std: float) -> dict[str, Any]:
     """For the variables in `rows`. The disturbances start stationary, and the rest vague."""
-    variances, prior = system.sigmas**2, np.full(_M, prior_std**2)
+    variances, prior = system.sigmas**2, np.full(_M, prior_std**2, float)
     prior[OUTPUT:] = variances[: len(FLOWS)] / (1 - system.thetas**2)
     return {
         "transition": system.transition,

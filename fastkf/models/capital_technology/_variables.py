@@ -20,6 +20,7 @@ VARIABLES = tuple(SYMBOLS)
 FLOWS, STOCKS, PRICES = VARIABLES[:6], VARIABLES[6:8], VARIABLES[8:12]
 ENDOGENOUS, EXOGENOUS = VARIABLES[:8], VARIABLES[8:]
 OBSERVABLE = (*FLOWS, *PRICES)
+OBSERVED = tuple(name for name in OBSERVABLE if name != "materials")  # in the paper
 
 # What the firm looks at, what it chooses, and the autoregressive disturbances of the flows.
 FIRM_STATES = (*STOCKS, *EXOGENOUS, *(f"{name}_lag" for name in EXOGENOUS))

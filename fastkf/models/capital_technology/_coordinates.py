@@ -1,0 +1,150 @@
+"""The variables in which the second step searches, each under its parameter's name.
+
+- β and ρ are searched as the elasticities 1/(1−β) and 1/(ρ−1), in which the likelihood stays
+  curved as substitution vanishes.
+- A standard deviation is searched as a variance, so that zero is an ordinary bound.
+- An AR(2) process is searched as partial autocorrelations, scaled to the growth limit L:
+  φ1 = r1 (1 − r2) L and φ2 = r2 L².
+"""
+
+from collections.abc import Mapping, Sequence
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from fastkf._arguments import as_list
+from fastkf._arrays import Array
+from fastkf._errors import InputError
+from fastkf.estimation import Parameter
+from fastkf.models.capital_technology._parameters import (
+    LAGS,
+    PAPER_ESTIMATES,
+    SIGMA,
+    THETA,
+    WEIGHTS,
+    Values,
+    check_name,
+    lag_interval,
+    largest_estimate,
+    largest_root,
+    read_values,
+)
+
+_BOUNDS = {
+    **dict.fromkeys([*WEIGHTS[0], *WEIGHTS[1], "phi_k", "phi_tau"], (0.001, 0.999)),
+    **dict.fromkeys(THETA.values(), (-0.999, 0.999)),
+    **dict.fromkeys(SIGMA.values(), (0.0, inf)),
+    "beta": (-1000.0, 0.99),
+    "rho": (1.01, 1000.0),
+    "eta": (0.001, inf),
+}
+# Away from every bound, and with costs convex enough that the firm has a plan.
+_START = {
+    **PAPER_ESTIMATES,
+    **dict.fromkeys(THETA.values(), 0.8),
+    **dict.fromkeys(SIGMA.values(), 0.2),
+    **{name: phi for pair in LAGS.values() for name, phi in zip(pair, (0.9, 0.0), strict=True)},
+    "beta": -20.0,
+    "rho": 200.0,
+    "eta": 1.0,
+    "phi_k": 0.6,
+    "phi_tau": 0.4,
+}
+_DEVIATIONS = frozenset(SIGMA.values())
+
+
+class Coordinates:
+    """The map from the search's variables to the parameters named in `free`."""
+
+    def __init__(self, free: Sequence[str], fixed: Values, start: Any, bounds: Any) -> None:
+        self.names = list(free)
+        self._limit = largest_estimate(fixed["discount"])
+        self._deviations = [name for name in free if name in _DEVIATIONS]
+        self.pairs = [pair for pair in LAGS.values() if set(pair) <= set(free)]
+        given = {} if start is None else read_values(start, "start")
+        ranges = _BOUNDS | _read_bounds(bounds, free)
+        for process, pair in LAGS.items():
+            if len(alone := set(pair) & set(free)) == 1:
+                ranges[alone.pop()] = lag_interval(process, fixed)
+
+        self.parameters: dict[str, Parameter] = {}
+        for name in free:
+            if name in ranges:
+                self.parameters[name] = _bounded(name, given.get(name), *ranges[name])
+        for pair in self.pairs:
+            first, second = (given.get(name, _START[name]) for name in pair)
+            if not largest_root(first, second) < self._limit:
+                raise InputError(
+                    f"The start {pair[0]} = {first:g}, {pair[1]} = {second:g} is not inside the "
+                    "growth condition."
+                )
+            r2 = second / self._limit**2
+            for name, r in zip(pair, (first / (1 - r2) / self._limit, r2), strict=True):
+                self.parameters[name] = Parameter.bounded(r, -1.0, 1.0)
+        self.parameters = {name: self.parameters[name] for name in free}
+
+    def values(self, point: Mapping[str, Any]) -> dict[str, Any]:
+        """The parameters at a point, which may be complex."""
+        values = dict(point)
+        for name in self._deviations:
+            values[name] **= 0.5
+        if "beta" in values:
+            values["beta"] = 1 - 1 / values["beta"]
+        if "rho" in values:
+            values["rho"] = 1 + 1 / values["rho"]
+        for first, second in self.pairs:
+            values[first] *= (1 - values[second]) * self._limit
+            values[second] *= self._limit**2
+        return values
+
+    def jacobian(self, point: Values) -> Array:
+        """d parameters / d point, by a complex step, which has no cancellation."""
+        result = np.empty((len(point), len(point)))
+        for j, name in enumerate(self.names):
+            moved = self.values(point | {name: point[name] + 1e-30j})
+            result[:, j] = [moved[own].imag / 1e-30 for own in self.names]
+        return result
+
+
+def _searched(name: str, value: float) -> float:
+    if name in ("beta", "rho"):
+        return 1 / abs(value - 1)
+    return value**2 if name in _DEVIATIONS else value
+
+
+def _bounded(name: str, start: float | None, low: float, high: float) -> Parameter:
+    if start is not None and not low - 1e-9 * abs(low) <= start <= high + 1e-9 * abs(high):
+        raise InputError(
+            f"The start {name} = {start:g} is outside its bounds, {low:g} to {high:g}."
+        )
+    first = _searched(name, _START[name] if start is None else start)
+    low, high = sorted(_searched(name, end) for end in (low, high))
+    if not low < first < high:  # a search cannot leave a bound, where its slope is zero
+        margin = (0.1 if start is None else 1e-3) * min(high - low, max(abs(first), 1e-3))
+        first = low + margin if first <= low else high - margin
+    if (low, high) == (0, inf):
+        return Parameter.positive(first)
+    return Parameter.bounded(first, low, high)
+
+
+def _read_bounds(bounds: Any, free: Sequence[str]) -> dict[str, tuple[float, float]]:
+    if not isinstance(bounds, Mapping | None):
+        raise InputError(f"bounds must map parameter names to (lower, upper); got {bounds!r:.60}.")
+    result = {}
+    for name, pair in (bounds or {}).items():
+        if check_name(name, "bounds") not in free or name not in _BOUNDS:
+            raise InputError(
+                f"bounds names {name}, but it is fixed, estimated in the first step, or bounded "
+                "by the growth condition."
+            )
+        if len(ends := as_list(pair)) != 2:
+            raise InputError(f"bounds[{name!r}] must be (lower, upper); got {pair!r:.60}.")
+        low, high = (
+            usual if end is None else read_values({name: end}, "bounds")[name]
+            for end, usual in zip(ends, _BOUNDS[name], strict=True)
+        )
+        if not low < high:
+            raise InputError(f"bounds[{name!r}] needs lower < upper; got {low:g} and {high:g}.")
+        result[name] = low, high
+    return result

@@ -1,0 +1,281 @@
+"""The estimates of the capital-and-technology model, and what follows from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from fastkf._arguments import one_of, whole_number
+from fastkf._errors import InputError, NumericalError
+from fastkf.estimation import CustomResults, HypothesisTest, Results
+from fastkf.estimation._report import Grid, number
+from fastkf.models.capital_technology._data import scale_to_unit, span
+from fastkf.models.capital_technology._equilibrium import Equilibrium
+from fastkf.models.capital_technology._goodness import goodness
+from fastkf.models.capital_technology._likelihood import SecondStep
+from fastkf.models.capital_technology._overidentification import CORRECTIONS, likelihood_ratio
+from fastkf.models.capital_technology._parameters import LAGS, NAMES, largest_root
+from fastkf.models.capital_technology._prepare import read_yearly
+from fastkf.models.capital_technology._prices import PriceProcess, price_table
+from fastkf.models.capital_technology._two_step import joint_covariance
+from fastkf.models.capital_technology._variables import FLOWS, STOCKS
+from fastkf.plot._panels import draw_bands
+from fastkf.statespace import StateSpace
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The first years of a series mostly correct the vague prior.
+_SETTLING = 2
+
+
+class CapitalTechnologyResults(Results):
+    """What `CapitalTechnologyModel.fit` returns. `params` has the estimates of both steps."""
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        step: SecondStep,
+        fit: CustomResults,
+        prices: Sequence[PriceProcess],
+        notes: Sequence[str],
+    ) -> None:
+        self._data, self._second_step, self._prices = data, fit, list(prices)
+        values, timing = step.values(fit.values), step.likelihood.timing
+        self._equilibrium = Equilibrium(values, timing=timing)
+        self._state_space = self._equilibrium.state_space(
+            list(data.columns), prior_std=step.likelihood.prior_std
+        )
+        estimated = {*fit.params.index, *(name for own in prices for name in own.estimated)}
+        names = [name for name in NAMES if name in estimated]
+
+        self._doubts = []
+        try:
+            cov = joint_covariance(step, fit, prices).loc[names, names].to_numpy()
+        except NumericalError as error:
+            cov = np.full((len(names), len(names)), np.nan)
+            self._doubts.append(
+                f"There are no standard errors, since the model fails beside the estimates. {error}"
+            )
+        known = self.reconstructible
+        if lost := [name for name in STOCKS if not known[name]]:
+            self._doubts.append(
+                f"The observed series cannot reconstruct {' or '.join(lost)}, so the estimates "
+                "rest in part on the prior."
+            )
+        statistics = {"Years": span(data.index), "Timing": timing, "Log-likelihood": fit.loglike}
+        statistics |= {
+            label: value
+            for label, value in fit.statistics.items()
+            if label in ("Standard errors", "Starts that reached it")
+        }
+        fixed = ", ".join(f"{name}={values[name]:.3g}" for name in NAMES if name not in estimated)
+        super().__init__(
+            {name: values[name] for name in names},
+            cov,
+            nobs=fit.nobs,
+            converged=fit.converged,
+            title="Capital and technology",
+            statistics=statistics,
+            notes=[*self._doubts, *fit.notes, *self._price_notes(), *notes, f"Fixed: {fixed}."],
+        )
+
+    def _price_notes(self) -> list[str]:
+        notes = []
+        if held := [own.name for own in self._prices if own.constrained]:
+            notes.append(
+                f"Held on the growth limit, so without standard errors: {', '.join(held)}."
+            )
+        if persistent := [
+            own.name
+            for own in self._prices
+            if own.estimated and largest_root(*map(own.values.__getitem__, LAGS[own.name])) > 0.97
+        ]:
+            notes.append(
+                f"A root is near or above 1 in {', '.join(persistent)}, so tests and intervals "
+                "are only a rough guide."
+            )
+        return notes
+
+    @property
+    def equilibrium(self) -> Equilibrium:
+        """The model solved at the estimates, for responses, decompositions and simulation."""
+        return self._equilibrium
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The observed series as the filter sees them."""
+        return self._data.copy()
+
+    @property
+    def state_space(self) -> StateSpace:
+        """The fitted model of `data`, to smooth or forecast with."""
+        return self._state_space
+
+    @property
+    def loglike(self) -> float:
+        """The log-likelihood of all observed series, prices included."""
+        return self._second_step.loglike
+
+    @property
+    def at_bound(self) -> tuple[str, ...]:
+        """The estimates on a bound, or held on the growth limit."""
+        held = (name for own in self._prices if own.constrained for name in LAGS[own.name])
+        return (*self._second_step.at_bound, *(name for name in held if name in self._names))
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The estimates that can change without changing the likelihood."""
+        return self._second_step.unidentified
+
+    @property
+    def searches(self) -> pd.DataFrame:
+        """Where each start led: loglike, converged and iterations."""
+        return self._second_step.searches
+
+    @property
+    def reconstructible(self) -> pd.Series:
+        """`Equilibrium.reconstructible` for the observed series."""
+        return self._equilibrium.reconstructible(list(self._data.columns))
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """One-step forecast errors over their standard deviations."""
+        return self._second_step.residuals
+
+    def stocks(self, kind: str = "filtered", *, level: float = 0.95) -> pd.DataFrame:
+        """Capital and technology by year, each with mean, std, lower and upper.
+
+        "filtered" uses the data up to each year, as the paper does, and "smoothed" all of them.
+        The bands take the parameters as known.
+        """
+        one_of("kind", kind, ("filtered", "smoothed"))
+        run = self._state_space.filter if kind == "filtered" else self._state_space.smooth
+        bands: pd.DataFrame = run(self._data).bands(kind, level=level)[list(STOCKS)]
+        return bands
+
+    def price_processes(self, *, lags: int = 10) -> pd.DataFrame:
+        """The first step, as in the paper's table 1. `lags` is for Ljung-Box."""
+        discount = float(self._equilibrium.params["discount"])
+        return price_table(self._prices, discount, whole_number("lags", lags, 3))
+
+    def fit_statistics(self, *, lags: int = 10) -> pd.DataFrame:
+        """R² and Ljung-Box for each observed flow's one-step forecasts, after its first two."""
+        lags, rows, residuals = whole_number("lags", lags, 1), {}, self.residuals
+        errors = self._data - self._state_space.filter(self._data).predicted_obs
+        for name in (own for own in FLOWS if own in self._data):
+            settled = self._data[name].notna().cumsum() > _SETTLING
+            columns = (table[name].where(settled) for table in (self._data, errors, residuals))
+            actual, error, standardized = (column.to_numpy() for column in columns)
+            rows[name] = goodness(actual, error, standardized, lags)
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("equation")
+
+    def identification(self) -> pd.DataFrame:
+        """What the likelihood's Hessian says of each parameter of the second step.
+
+        ``status`` is "identified", "at bound" or "not identified". ``inflation`` is the standard
+        error over what it would be if the other parameters were known: 1 without collinearity.
+        """
+        self._require_convergence()
+        cov = self._second_step.covariance("hessian")
+        table = pd.DataFrame({"status": "identified", "inflation": np.nan}, index=cov.index)
+        table.loc[list(self._second_step.at_bound), "status"] = "at bound"
+        table.loc[list(self.unidentified), "status"] = "not identified"
+        inside = (table["status"] == "identified").to_numpy()
+        block = cov.to_numpy()[np.ix_(inside, inside)]
+        correlation = block / np.sqrt(np.outer(block.diagonal(), block.diagonal()))
+        table.loc[inside, "inflation"] = np.sqrt(np.linalg.inv(correlation).diagonal())
+        return table.rename_axis("term")
+
+    def test_overidentification(
+        self,
+        *,
+        years: Iterable[int] | None = None,
+        lags: int = 2,
+        correction: str | None = "bartlett",
+    ) -> HypothesisTest:
+        """The likelihood-ratio test against a vector autoregression of the flows, given prices.
+
+        Parameters
+        ----------
+        years : iterable of int, optional
+            The years to compare, such as ``range(1960, 1991)``. By default, all in which every
+            series and its lags are observed.
+        lags : int
+            The order of the autoregression.
+        correction : {"bartlett", "sims", None}
+            The small-sample factor. Bartlett's gives the statistic the mean of its χ². Sims's,
+            which the paper cites, is the share of years left after counting the regressors.
+        """
+        lags = whole_number("lags", lags, 1, len(self._data))
+        one_of("correction", correction, CORRECTIONS)
+        self._require_convergence()
+        if self.unidentified:
+            raise NumericalError(
+                f"The fit does not identify {', '.join(self.unidentified)}, so the degrees of "
+                "freedom are unknown."
+            )
+        estimated = len(self._second_step.params)
+        return likelihood_ratio(
+            self._state_space, self._data, estimated, years=years, lags=lags, correction=correction
+        )
+
+    def plot(
+        self,
+        *,
+        ax: Axes | None = None,
+        params: str | Sequence[str] | None = None,
+        level: float = 0.95,
+    ) -> Axes:
+        """Draw both filtered stocks in their bands, or the intervals of `params`."""
+        if params is not None:
+            return super().plot(ax=ax, params=params, level=level)
+        stocks = self.stocks(level=level)
+        bands = {name: stocks.loc[:, name] for name in STOCKS}
+        return draw_bands(bands, {}, ax=ax, label="Filtered stock", level=level, skip=_SETTLING)
+
+    def plot_stock(
+        self,
+        stock: str,
+        *,
+        kind: str = "filtered",
+        benchmark: pd.Series | None = None,
+        ax: Axes | None = None,
+        level: float = 0.95,
+    ) -> Axes:
+        """Draw "capital" or "technology" in its band, as in the paper's figure 3.
+
+        `benchmark` is another estimate, by year and in any units. It is drawn dashed, with the
+        mean and standard deviation of the model's estimate over the years that they share.
+        """
+        one_of("stock", stock, STOCKS)
+        band, lines = self.stocks(kind, level=level).loc[:, stock], {}
+        if benchmark is not None:
+            if not isinstance(benchmark, pd.Series):
+                raise InputError(f"benchmark must be a Series; got a {type(benchmark).__name__}.")
+            other = read_yearly(benchmark, "benchmark").reindex(band.index).dropna()
+            if len(other) < 2:
+                raise InputError(f"benchmark needs two or more years in {span(band.index)}.")
+            own = band["mean"].loc[other.index]
+            name = "benchmark" if benchmark.name is None else benchmark.name
+            lines[f"{name}, rescaled"] = own.mean() + own.std() * scale_to_unit(other).iloc[:, 0]
+        label = f"{kind.capitalize()} {stock}"
+        return draw_bands({stock: band}, lines, ax=ax, label=label, level=level, skip=_SETTLING)
+
+    def _require_convergence(self) -> None:
+        if not self.converged:
+            raise NumericalError("The fit has not converged.")
+
+    def _appendix(self) -> list[Grid]:
+        rows = []
+        for table in (self.fit_statistics(), self.price_processes()):
+            for name, row in table.iterrows():
+                root = number(float(row["root"]), 3) if "root" in row else ""
+                cells = [number(float(row[own]), 3) for own in ("r_squared", "ljung_box")]
+                rows.append(
+                    [str(name), str(int(row["nobs"])), root, *cells, f"{row['p_value']:.3f}"]
+                )
+        return [Grid(rows, ["Equation", "years", "root", "R²", "Q(10)", "p"])]
