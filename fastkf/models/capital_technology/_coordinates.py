@@ -1,14 +1,14 @@
 """The variables in which the second step searches, each under its parameter's name.
 
-- β and ρ are searched as the elasticities 1/(1−β) and 1/(ρ−1), in which the likelihood stays
-  curved as substitution vanishes.
+- β and ρ are searched as log(1−β) and log(ρ−1), so that random starts cover every order of
+  magnitude. The likelihood's maxima lie orders apart.
 - A standard deviation is searched as a variance, so that zero is an ordinary bound.
 - An AR(2) process is searched as partial autocorrelations, scaled to the growth limit L:
   φ1 = r1 (1 − r2) L and φ2 = r2 L².
 """
 
 from collections.abc import Mapping, Sequence
-from math import inf
+from math import e, inf, log
 from typing import Any
 
 import numpy as np
@@ -39,10 +39,10 @@ _BOUNDS = {
     "rho": (1.01, 1000.0),
     "eta": (0.001, inf),
 }
-# Away from every bound, and with costs convex enough that the firm has a plan.
+# For standardised data. `screen` improves on the last five.
 _START = {
     **PAPER_ESTIMATES,
-    **dict.fromkeys(THETA.values(), 0.8),
+    **dict.fromkeys(THETA.values(), 0.9),
     **dict.fromkeys(SIGMA.values(), 0.2),
     **{name: phi for pair in LAGS.values() for name, phi in zip(pair, (0.9, 0.0), strict=True)},
     "beta": -20.0,
@@ -57,32 +57,56 @@ _DEVIATIONS = frozenset(SIGMA.values())
 class Coordinates:
     """The map from the search's variables to the parameters named in `free`."""
 
-    def __init__(self, free: Sequence[str], fixed: Values, start: Any, bounds: Any) -> None:
+    def __init__(self, free: Sequence[str], fixed: Values, bounds: Any) -> None:
         self.names = list(free)
+        self.pairs = [pair for pair in LAGS.values() if set(pair) <= set(free)]
         self._limit = largest_estimate(fixed["discount"])
         self._deviations = [name for name in free if name in _DEVIATIONS]
-        self.pairs = [pair for pair in LAGS.values() if set(pair) <= set(free)]
-        given = {} if start is None else read_values(start, "start")
-        ranges = _BOUNDS | _read_bounds(bounds, free)
+        self._ranges = _BOUNDS | _read_bounds(bounds, free)
         for process, pair in LAGS.items():
             if len(alone := set(pair) & set(free)) == 1:
-                ranges[alone.pop()] = lag_interval(process, fixed)
+                self._ranges[alone.pop()] = lag_interval(process, fixed)
 
-        self.parameters: dict[str, Parameter] = {}
-        for name in free:
-            if name in ranges:
-                self.parameters[name] = _bounded(name, given.get(name), *ranges[name])
-        for pair in self.pairs:
-            first, second = (given.get(name, _START[name]) for name in pair)
-            if not largest_root(first, second) < self._limit:
+    def inside(self, name: str, value: float) -> float:
+        """The value, moved off and within its bounds: a search cannot leave one."""
+        low, high = self._ranges[name]
+        if low < value < high:
+            return value
+        end, inward = (low, 1) if value <= low else (high, -1)
+        return end + inward * 0.01 * min(high - low, max(abs(end), 1))
+
+    def point(self, start: Mapping[str, float]) -> Values:
+        """The search's variables at these starts, or else at the usual ones."""
+        point = {}
+        for name in (own for own in self.names if own in self._ranges):
+            low, high = self._ranges[name]
+            if name in start and not low <= start[name] <= high:
                 raise InputError(
-                    f"The start {pair[0]} = {first:g}, {pair[1]} = {second:g} is not inside the "
-                    "growth condition."
+                    f"The start {name} = {start[name]:g} is outside its bounds, {low:g} to {high:g}."
                 )
-            r2 = second / self._limit**2
-            for name, r in zip(pair, (first / (1 - r2) / self._limit, r2), strict=True):
-                self.parameters[name] = Parameter.bounded(r, -1.0, 1.0)
-        self.parameters = {name: self.parameters[name] for name in free}
+            point[name] = _searched(name, self.inside(name, start.get(name, _START[name])))
+        for pair in self.pairs:
+            first, second = (start.get(name, _START[name]) for name in pair)
+            if not (root := largest_root(first, second)) < self._limit * (1 + 1e-6):
+                raise InputError(
+                    f"The start {pair[0]} = {first:g}, {pair[1]} = {second:g} breaks the growth "
+                    "condition."
+                )
+            unit = max(self._limit, 1.001 * root)
+            point[pair[1]] = second / unit**2
+            point[pair[0]] = first / unit / (1 - point[pair[1]])
+        return point
+
+    def parameters(self, start: Mapping[str, float]) -> dict[str, Parameter]:
+        result, point = {}, self.point(start)
+        for name in self.names:
+            low, high = sorted(_searched(name, end) for end in self._ranges.get(name, (-1.0, 1.0)))
+            half_line = (low, high) == (0, inf)
+            first = point[name]
+            result[name] = (
+                Parameter.positive(first) if half_line else Parameter.bounded(first, low, high)
+            )
+        return result
 
     def values(self, point: Mapping[str, Any]) -> dict[str, Any]:
         """The parameters at a point, which may be complex."""
@@ -90,12 +114,16 @@ class Coordinates:
         for name in self._deviations:
             values[name] **= 0.5
         if "beta" in values:
-            values["beta"] = 1 - 1 / values["beta"]
+            values["beta"] = 1 - e ** values["beta"]
         if "rho" in values:
-            values["rho"] = 1 + 1 / values["rho"]
+            values["rho"] = 1 + e ** values["rho"]
         for first, second in self.pairs:
             values[first] *= (1 - values[second]) * self._limit
             values[second] *= self._limit**2
+        for name in ("beta", "rho"):  # a bound comes back from its logarithm inexactly
+            for end in self._ranges[name] if name in values else ():
+                if type(values[name]) is float and abs(values[name] - end) < 1e-14 * abs(end):
+                    values[name] = end
         return values
 
     def jacobian(self, point: Values) -> Array:
@@ -109,23 +137,8 @@ class Coordinates:
 
 def _searched(name: str, value: float) -> float:
     if name in ("beta", "rho"):
-        return 1 / abs(value - 1)
+        return log(abs(value - 1))
     return value**2 if name in _DEVIATIONS else value
-
-
-def _bounded(name: str, start: float | None, low: float, high: float) -> Parameter:
-    if start is not None and not low - 1e-9 * abs(low) <= start <= high + 1e-9 * abs(high):
-        raise InputError(
-            f"The start {name} = {start:g} is outside its bounds, {low:g} to {high:g}."
-        )
-    first = _searched(name, _START[name] if start is None else start)
-    low, high = sorted(_searched(name, end) for end in (low, high))
-    if not low < first < high:  # a search cannot leave a bound, where its slope is zero
-        margin = (0.1 if start is None else 1e-3) * min(high - low, max(abs(first), 1e-3))
-        first = low + margin if first <= low else high - margin
-    if (low, high) == (0, inf):
-        return Parameter.positive(first)
-    return Parameter.bounded(first, low, high)
 
 
 def _read_bounds(bounds: Any, free: Sequence[str]) -> dict[str, tuple[float, float]]:

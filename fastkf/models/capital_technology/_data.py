@@ -26,14 +26,13 @@ def read_annual(table: Table, year: Hashable, names: Iterable[Hashable]) -> pd.D
 
 def scale_to_unit(frame: pd.DataFrame) -> pd.DataFrame:
     """Each column less its mean, over its standard deviation. An empty one stays empty."""
-    spread = frame.std()
     for name, column in frame.items():
-        if column.count() and not spread[name] > 1e-12 * column.abs().max():
+        if column.count() and not column.std() > 1e-12 * column.abs().max():
             raise InputError(
                 f"Column {name!r} cannot be standardised: it does not vary in "
                 f"{span(column.dropna().index)}."
             )
-    return (frame - frame.mean()) / spread
+    return (frame - frame.mean()) / frame.std()
 
 
 def span(years: Sequence[Any] | pd.Index) -> str:

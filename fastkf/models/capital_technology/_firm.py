@@ -13,6 +13,7 @@ from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastkf._arrays import Array
 from fastkf._errors import NumericalError
@@ -38,7 +39,7 @@ OUTPUT = N + len(CONTROLS)  # its place, after (x, u)
 _PLACE = PLACE | {"output": OUTPUT}
 
 
-def _cells(pairs: list[tuple[str, str]], width: int) -> Array:
+def _cells(pairs: list[tuple[str, str]], width: int) -> NDArray[np.intp]:
     return np.array([_PLACE[row] * width + _PLACE[column] for row, column in pairs])
 
 

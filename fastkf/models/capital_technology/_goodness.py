@@ -17,7 +17,7 @@ def goodness(
 
     used = ~np.isnan(errors)
     count = int(used.sum())
-    total = count * actual[used].var() if count else 0.0
+    total = count * float(actual[used].var()) if count else 0.0
     try:
         test = ljung_box(standardized, lags)
         statistic, df = test.statistic, test.df - fitted
@@ -25,7 +25,7 @@ def goodness(
         statistic, df = nan, 0
     return {
         "nobs": count,
-        "r_squared": 1 - errors[used] @ errors[used] / total if total > 0 else nan,
+        "r_squared": 1 - float(errors[used] @ errors[used]) / total if total > 0 else nan,
         "ljung_box": statistic,
         "p_value": float(chdtrc(df, statistic)) if df > 0 else nan,
     }

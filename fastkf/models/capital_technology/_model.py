@@ -26,6 +26,7 @@ from fastkf.models.capital_technology._parameters import (
 )
 from fastkf.models.capital_technology._prices import PriceProcess, fit_price, price_table
 from fastkf.models.capital_technology._results import CapitalTechnologyResults
+from fastkf.models.capital_technology._start import screen
 from fastkf.models.capital_technology._system import PRIOR_STD, read_prior
 from fastkf.models.capital_technology._variables import PRICES, VARIABLES
 
@@ -124,7 +125,7 @@ class CapitalTechnologyModel:
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         constrain_prices: bool = False,
         cov: str = "hessian",
-        starts: int = 8,
+        starts: int = 4,
         max_iter: int = 1000,
         rng: Any = 0,
         workers: int = 1,
@@ -136,7 +137,8 @@ class CapitalTechnologyModel:
         Parameters
         ----------
         start : mapping or Series, optional
-            Starting values. Only those of the second step's free parameters have an effect.
+            Starting values, in place of the best point of a coarse grid. Only those of the second
+            step's free parameters have an effect.
         bounds : mapping, optional
             (lower, upper) for parameters of the second step. None keeps the usual end.
         constrain_prices : bool
@@ -154,8 +156,11 @@ class CapitalTechnologyModel:
                 require_slow_growth(own.name, first, second, known["discount"], remedy)
         self._require_separate_inputs()
         free = [name for name in NAMES if name not in known]
-        step = SecondStep(self._likelihood, Coordinates(free, self._fixed, start, bounds), known)
-        second_step = CustomModel(self._data, step, step.coordinates.parameters).fit(
+        coordinates = Coordinates(free, self._fixed, bounds)
+        first_point = {} if start is None else read_values(start, "start")
+        first_point |= screen(self._likelihood, coordinates, known, first_point)
+        step = SecondStep(self._likelihood, coordinates, known)
+        second_step = CustomModel(self._data, step, coordinates.parameters(first_point)).fit(
             cov=cov,
             starts=starts if free else 1,
             max_iter=max_iter,

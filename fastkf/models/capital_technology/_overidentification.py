@@ -49,7 +49,7 @@ def likelihood_ratio(
         raise NumericalError("The series and their lags are collinear in the years of the test.")
 
     # The last block of the QR factor is the root of the residuals' sums of squares.
-    log_det = 2 * np.log(abs(np.linalg.qr(both, mode="r").diagonal()[k:])).sum() - p * log(n)
+    log_det = 2 * np.log(abs(np.linalg.qr(both)[1].diagonal()[k:])).sum() - p * log(n)
     unrestricted = -n / 2 * (p * log(2 * pi) + log_det + p)
     terms = model.loglike_obs(y) - model.loglike_obs(np.where(flows, np.nan, y))
     statistic = 2 * (unrestricted - terms[used].sum())

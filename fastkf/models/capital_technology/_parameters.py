@@ -173,6 +173,6 @@ def lag_interval(name: str, fixed: Mapping[str, float]) -> tuple[float, float]:
         low = -high if fixed[second] > -(limit**2) else inf
     if not low < high:
         raise InputError(
-            f"With {held} fixed at {fixed[held]:g}, no process of {name} meets the growth condition."
+            f"With {held} fixed at {fixed[held]:g}, {name} cannot meet the growth condition."
         )
     return low, high

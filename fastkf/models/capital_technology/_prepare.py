@@ -77,7 +77,7 @@ def read_yearly(data: Any, argument: str) -> pd.DataFrame:
 
 def _like(original: Yearly, frame: pd.DataFrame) -> Yearly:
     if isinstance(original, pd.Series):
-        return frame.iloc[:, 0].rename(original.name)
+        return pd.Series(frame.iloc[:, 0].to_numpy(), index=frame.index, name=original.name)
     return frame
 
 
@@ -86,7 +86,7 @@ def _chain(name: Hashable, pieces: dict[int, pd.Series]) -> pd.Series:
     levels = pd.DataFrame(pieces).sort_index().dropna(how="all").dropna(how="all", axis=1)
     if levels.empty:
         raise InputError(f"Column {name!r} has no value in any piece.")
-    years, values = levels.index, levels.to_numpy()
+    years, values = levels.index.to_numpy(), levels.to_numpy()
     for t, j in np.argwhere(values <= 0):
         raise InputError(
             f"Column {name!r} of piece {levels.columns[j]} is {values[t, j]:g} in {years[t]}, but "
