@@ -39,7 +39,7 @@ _BOUNDS = {
     "rho": (1.01, 1000.0),
     "eta": (0.001, inf),
 }
-# For standardised data. `screen` improves on the last five.
+# For standardised data. `screen` improves on some of them.
 _START = {
     **PAPER_ESTIMATES,
     **dict.fromkeys(THETA.values(), 0.9),

@@ -16,11 +16,12 @@ from fastkf.models.capital_technology._parameters import Values
 from fastkf.statespace import StateSpace
 
 _GRID = {
-    "beta": (-1.0, -15.0, -200.0),
+    "beta": (-4.0, -30.0, -250.0),
     "rho": (5.0, 60.0, 700.0),
     "eta": (0.2, 1.0, 3.0),
     "phi_k": (0.1, 0.5, 0.85),
-    "phi_tau": (0.15, 0.45, 0.8),
+    "phi_tau": (0.1, 0.45, 0.8),
+    "sigma_k": (0.2, 1.0),
 }
 
 
