@@ -72,6 +72,12 @@ class Firm(NamedTuple):
 
 
 def solve_firm(values: Values, timing: str) -> Firm:
+    cost, supply, law, loss = state_problem(values, timing)
+    return Firm(cost, supply, law, loss, _decision_rule(law, loss, values["discount"]))
+
+
+def state_problem(values: Values, timing: str) -> tuple[Array, Array, Array, Array]:
+    """All of `Firm` but the rule."""
     require_weights(values)
     for name, (first, second) in LAGS.items():
         require_slow_growth(name, values[first], values[second], values["discount"])
@@ -91,7 +97,7 @@ def solve_firm(values: Values, timing: str) -> Firm:
         loss = law.T.dot(loss).dot(law)
     loss += loss.T.copy()
     loss *= 0.5
-    return Firm(cost, supply, law, loss, _decision_rule(law, loss, values["discount"]))
+    return cost, supply, law, loss
 
 
 def as_regulator(firm: Firm, discount: float) -> Regulator:

@@ -13,13 +13,14 @@ def reconstructible(transition: Array, design: Array, loadings: Array) -> NDArra
 
     Subspaces are carried as orthonormal bases, since powers of the transition lose small roots.
     """
-    size, step = len(transition), transition / np.linalg.norm(transition, 2)
+    identity, step = np.eye(len(transition)), transition / np.linalg.norm(transition, 2)
     seen = _span((design / np.linalg.norm(design, axis=1, keepdims=True)).T)
-    for _ in range(size):
-        seen = _span(np.hstack([seen, step.T @ seen]))
-    hidden = _span(np.eye(size) - seen @ seen.T)
-    for _ in range(size):  # a state with a zero root vanishes by itself
-        hidden = _span(step @ hidden)
+    while (wider := _span(np.hstack([seen, step.T @ seen]))).shape != seen.shape:
+        seen = wider
+    hidden = _span(identity - seen @ seen.T)
+    # A state with a zero root vanishes by itself. Projecting keeps round-off from leading outside.
+    while (lasting := _span(hidden.T @ step @ hidden)).shape[1] < hidden.shape[1]:
+        hidden = hidden @ lasting
     exposure = np.linalg.norm(loadings @ hidden, axis=1) / np.linalg.norm(loadings, axis=1)
     return np.asarray(exposure < 100 * _ZERO)
 

@@ -33,8 +33,8 @@ def test_hessian_against_numerical_differentiation(p):
 
 
 def test_cobb_douglas_is_the_limit():
-    near = reference.hessian(UNEVEN | {"beta": 1e-7})
-    assert_allclose(Equilibrium(UNEVEN | {"beta": 0}).cost_hessian, near, rtol=1e-6)
+    near = sum(reference.hessian(UNEVEN | {"beta": beta}) for beta in (1e-5, -1e-5)) / 2
+    assert_allclose(Equilibrium(UNEVEN | {"beta": 0}).cost_hessian, near, rtol=1e-8)
 
 
 @pytest.mark.parametrize("timing", ["current", "lagged"])
@@ -83,8 +83,8 @@ def test_a_rule_is_given_exactly_when_profit_is_concave(timing):
     """Against the Hessian of discounted profit in a plan of 80 years, with no Riccati equation."""
     rng, outcomes = np.random.default_rng(1), []
     for _ in range(12):
-        eta, phi_k, phi_tau = 10 ** rng.uniform(-1, 1), *rng.uniform(0.1, 0.9, 2)
-        p = UNEVEN | {"eta": eta, "phi_k": phi_k, "phi_tau": phi_tau}
+        eta, phi_k, phi_tau = 10 ** rng.uniform(-2, 1), *rng.uniform(0.1, 0.95, 2)
+        p = UNEVEN | {"eta": eta, "phi_k": phi_k, "phi_tau": phi_tau, "rho": 3.0}
         own = [0, 1, 14, 15]
         form, (f, g) = reference.profit_form(p, timing)[np.ix_(own, own)], reference.laws(p)
         root, stocks, total = np.sqrt(p["discount"]), np.zeros((2, 160)), np.zeros((160, 160))

@@ -14,7 +14,7 @@ from tests.models.capital_technology.reference import PAPER, UNEVEN
 def test_layout_and_units_do_not_matter(data):
     expected = fk.CapitalTechnologyModel(data).loglike(UNEVEN)
     other = (1e6 * data + 3e7).reset_index().sample(frac=1, random_state=0).iloc[:, ::-1]
-    other["year"] = pd.to_datetime(other["year"], format="%Y")
+    other["year"] = pd.to_datetime(other["year"].astype(str), format="%Y")
     other = other.rename(columns={"labor": "hours", "year": "date", "output": "Output"})
     model = fk.CapitalTechnologyModel(other, columns={"labor": "hours", "year": "date"})
     assert model.loglike(UNEVEN) == pytest.approx(expected, rel=1e-10)
