@@ -56,10 +56,10 @@ def peer(data, params, find_rule, univariate):
     ("label", "find_rule"), [("", whole_rule), (", peer given our split", split_rule)]
 )
 def test_likelihood(race, label, find_rule):
-    params = dict(PAPER_ESTIMATES)
-    data = Equilibrium(params).simulate(70, first_year=1947, rng=0)
+    data = Equilibrium(PAPER_ESTIMATES).simulate(70, first_year=1947, rng=0)
     data.loc[:1968, ["research", "research_price"]] = np.nan
     model = fk.CapitalTechnologyModel(data, standardize=False)
+    params = PAPER_ESTIMATES | model.fixed.to_dict()  # a point that a fit might try
     peers = {
         "scipy and statsmodels": peer(model.data, params, find_rule, False),
         "scipy and statsmodels, univariate": peer(model.data, params, find_rule, True),

@@ -31,7 +31,10 @@ from fastkf.models.capital_technology._variables import (
     PLACE,
     STOCKS,
 )
-from fastkf.regulator import Regulator, solve_dare, solve_discrete_sylvester
+from fastkf.regulator import Regulator, solve_discrete_sylvester
+from fastkf.regulator._diagnosis import CONTROL
+from fastkf.regulator._inputs import Problem
+from fastkf.regulator._riccati import solve_problem
 
 TIMINGS = ("current", "lagged")
 N = len(FIRM_STATES)
@@ -95,9 +98,7 @@ def state_problem(values: Values, timing: str) -> tuple[Array, Array, Array, Arr
     law.put(_LAW_CELLS, (k, tau, (k - 1) / log(k), (tau - 1) / log(tau), *_lags(values)))
     if timing == "current":
         loss = law.T.dot(loss).dot(law)
-    loss += loss.T.copy()
-    loss *= 0.5
-    return cost, supply, law, loss
+    return cost, supply, law, 0.5 * (loss + loss.T)
 
 
 def as_regulator(firm: Firm, discount: float) -> Regulator:
@@ -114,22 +115,24 @@ def as_regulator(firm: Firm, discount: float) -> Regulator:
 
 def _decision_rule(law: Array, loss: Array, discount: float) -> Array:
     """Block 1 is the stocks and block 2 the exogenous states; A and B include √discount."""
-    scaled = sqrt(discount) * law
-    a11, a22, b = scaled[:2, :2].copy(), scaled[2:N, 2:N].copy(), scaled[:2, N:].copy()
-    r, s2 = loss[N:, N:].copy(), loss[N:, 2:N]
+    root, s2 = sqrt(discount), loss[N:, 2:N]
+    a11, a22, b = root * law[:2, :2], root * law[2:N, 2:N], root * law[:2, N:]
+    r = loss[N:, N:].copy()
+    stocks = Problem(a11, b, loss[:2, :2].copy(), r, loss[:2, N:].copy())
     try:
-        own = solve_dare(a11, b, loss[:2, :2].copy(), r, loss[:2, N:].copy())
+        own = solve_problem(stocks, "auto", CONTROL)
     except NumericalError as error:
         raise _unbounded() from error
-    # M = R + B'X11 B
-    (ii, ir), (_, rr) = (r + b.dot(own.x).dot(b)).tolist()
+    # M = R + B'X11 B, where B is diagonal.
+    (bi, _), (_, br) = b.tolist()
+    (kk, kt), (_, tt) = own.x.tolist()
+    (ii, ir), (_, rr) = r.tolist()
+    ii, ir, rr = ii + bi * kk * bi, ir + bi * kt * br, rr + br * tt * br
     determinant = ii * rr - ir * ir
     if not (ii > 0 and determinant > 0):
         raise _unbounded()
     # X12 = (A11 − B K1)'X12 A22 + Q12 − K1'S2',    K2 = M⁻¹ (B'X12 A22 + S2')
-    x12 = solve_discrete_sylvester(
-        own.closed_loop.T.copy(), a22, loss[:2, 2:N] - own.gain.T.dot(s2)
-    )
+    x12 = solve_discrete_sylvester(own.closed_loop.T, a22, loss[:2, 2:N] - own.gain.T.dot(s2))
     ii, ir, rr = ii / determinant, ir / determinant, rr / determinant
     exogenous = np.array(((-rr, ir), (ir, -ii))).dot(b.dot(x12).dot(a22) + s2)
     return np.concatenate((-own.gain, exogenous), axis=1)

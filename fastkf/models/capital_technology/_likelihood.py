@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from fastkf._arrays import Array
+from fastkf._kernels import kalman
 from fastkf.models.capital_technology._coordinates import Coordinates
 from fastkf.models.capital_technology._firm import solve_firm
 from fastkf.models.capital_technology._parameters import Values
-from fastkf.models.capital_technology._system import build_system, state_space_arguments
+from fastkf.models.capital_technology._system import build_system, compile_system, state_space_arguments
 from fastkf.statespace import StateSpace
 
 
@@ -23,7 +24,13 @@ class Likelihood:
         return state_space_arguments(system, self.rows, self.prior_std)
 
     def __call__(self, values: Values) -> float:
-        return StateSpace(**self.arguments(values)).loglike(self.y)
+        """Straight through the kernel, since the matrices are valid by construction."""
+        system = build_system(values, solve_firm(values, self.timing))
+        run = kalman.Run(compile_system(system, self.rows, self.prior_std), self.y)
+        run.likelihood()
+        if run.untroubled:
+            return run.loglike
+        return StateSpace(**self.arguments(values)).loglike(self.y)  # which explains the trouble
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,15 +62,12 @@ PAPER_ESTIMATES: Mapping[str, float] = MappingProxyType(
 )
 NAMES = tuple(PAPER_ESTIMATES)
 
-# The paper's identifying restrictions, and the autocorrelations of the disturbances that they
-# remove, on which the likelihood then has no bearing.
+# The paper's identifying restrictions. They all but remove three disturbances, whose
+# autocorrelations then have no bearing on the likelihood.
 RESTRICTIONS = {
     name: PAPER_ESTIMATES[name]
-    for name in (
-        *("discount", *WEIGHTS[0], *WEIGHTS[1], "sigma_pq", "sigma_l", "sigma_m"),
-        *("theta_pq", "theta_l", "theta_m"),
-    )
-}
+    for name in ("discount", *WEIGHTS[0], *WEIGHTS[1], "sigma_pq", "sigma_l", "sigma_m")
+} | dict.fromkeys(["theta_pq", "theta_l", "theta_m"], 0.0)
 
 # Open intervals, but a standard deviation may be zero.
 RANGES = {
