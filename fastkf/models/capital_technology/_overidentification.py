@@ -18,8 +18,6 @@ from fastkf.models.capital_technology._data import span
 from fastkf.models.capital_technology._variables import FLOWS
 from fastkf.statespace import StateSpace
 
-CORRECTIONS = ("bartlett", "sims", None)
-
 
 def likelihood_ratio(
     model: StateSpace,
@@ -28,10 +26,8 @@ def likelihood_ratio(
     *,
     years: Any,
     lags: int,
-    correction: str | None,
+    small_sample: bool,
 ) -> HypothesisTest:
-    from scipy.special import digamma
-
     y, flows = data.to_numpy(), data.columns.isin(FLOWS)
     regressors = np.hstack([y[:, ~flows], *(data.shift(j).to_numpy() for j in range(1, lags + 1))])
     used = _choose_years(data, ~np.isnan(y.sum(axis=1) + regressors.sum(axis=1)), years, lags)
@@ -58,12 +54,8 @@ def likelihood_ratio(
             f"The model fits better than an autoregression with {lags} lag(s), which therefore "
             "does not approximate it. Use more lags."
         )
-    if correction == "sims":
+    if small_sample:  # Sims (1980)
         statistic *= (n - k) / n
-    elif correction == "bartlett":
-        # The statistic's mean, from that of a Wishart matrix's log-determinant.
-        mean = -n * np.sum(digamma((n - k - np.arange(p)) / 2) + log(2 / n)) - estimated
-        statistic *= df / mean
     null = f"the model fits as well as a VAR({lags}) in {n} years of {span(data.index[used])}"
     return chi_square_test("Likelihood-ratio test of over-identification", null, statistic, df)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from fastkf._arguments import one_of, whole_number
+from fastkf._arguments import flag, one_of, whole_number
 from fastkf._errors import InputError, NumericalError
 from fastkf.estimation import CustomResults, HypothesisTest, Results
 from fastkf.estimation._report import Grid, number
@@ -16,11 +16,11 @@ from fastkf.models.capital_technology._data import scale_to_unit, span
 from fastkf.models.capital_technology._equilibrium import Equilibrium
 from fastkf.models.capital_technology._goodness import goodness
 from fastkf.models.capital_technology._likelihood import SecondStep
-from fastkf.models.capital_technology._overidentification import CORRECTIONS, likelihood_ratio
+from fastkf.models.capital_technology._overidentification import likelihood_ratio
 from fastkf.models.capital_technology._parameters import LAGS, NAMES, largest_root
 from fastkf.models.capital_technology._prepare import read_yearly
 from fastkf.models.capital_technology._prices import PriceProcess, price_table
-from fastkf.models.capital_technology._two_step import joint_covariance
+from fastkf.models.capital_technology._two_step import STEP, joint_uncertainty
 from fastkf.models.capital_technology._variables import FLOWS, STOCKS
 from fastkf.plot._panels import draw_bands
 from fastkf.statespace import StateSpace
@@ -52,11 +52,12 @@ class CapitalTechnologyResults(Results):
         estimated = {*fit.params.index, *(name for own in prices for name in own.estimated)}
         names = [name for name in NAMES if name in estimated]
 
-        self._doubts = []
+        self._likelihood, self._estimates, self._doubts = step.likelihood, values, []
         try:
-            cov = joint_covariance(step, fit, prices).loc[names, names].to_numpy()
+            joint, self._neighbours = joint_uncertainty(step, fit, prices)
+            cov = joint.loc[names, names].to_numpy()
         except NumericalError as error:
-            cov = np.full((len(names), len(names)), np.nan)
+            cov, self._neighbours = np.full((len(names), len(names)), np.nan), []
             self._doubts.append(
                 f"There are no standard errors, since the model fails beside the estimates. {error}"
             )
@@ -146,16 +147,30 @@ class CapitalTechnologyResults(Results):
         """One-step forecast errors over their standard deviations."""
         return self._second_step.residuals
 
-    def stocks(self, kind: str = "filtered", *, level: float = 0.95) -> pd.DataFrame:
+    def stocks(
+        self, kind: str = "filtered", *, level: float = 0.95, known_params: bool = False
+    ) -> pd.DataFrame:
         """Capital and technology by year, each with mean, std, lower and upper.
 
-        "filtered" uses the data up to each year, as the paper does, and "smoothed" all of them.
-        The bands take the parameters as known.
+        Parameters
+        ----------
+        kind : {"filtered", "smoothed"}
+            From the data up to each year, as in the paper, or from all of them.
+        known_params : bool
+            Give the filter's own standard errors, as the paper does. By default they also include
+            the error of each estimate that has a standard error, by the delta method.
         """
         one_of("kind", kind, ("filtered", "smoothed"))
-        run = self._state_space.filter if kind == "filtered" else self._state_space.smooth
-        bands: pd.DataFrame = run(self._data).bands(kind, level=level)[list(STOCKS)]
-        return bands
+        reach = self._critical_value(level)
+        neighbours = [] if flag("known_params", known_params) else self._neighbours
+        mean, variance = self._likelihood.stocks(self._estimates, kind)
+        for pair in neighbours:
+            up, down = (self._likelihood.stocks(values, kind)[0] for values in pair)
+            variance = variance + ((up - down) / (2 * STEP)) ** 2
+        std = np.sqrt(variance)
+        table = np.stack([mean, std, mean - reach * std, mean + reach * std], axis=2)
+        columns = pd.MultiIndex.from_product([STOCKS, ["mean", "std", "lower", "upper"]])
+        return pd.DataFrame(table.reshape(len(mean), -1), index=self._data.index, columns=columns)
 
     def price_processes(self, *, lags: int = 10) -> pd.DataFrame:
         """The first step, as in the paper's table 1. `lags` is for Ljung-Box."""
@@ -195,7 +210,7 @@ class CapitalTechnologyResults(Results):
         *,
         years: Iterable[int] | None = None,
         lags: int = 2,
-        correction: str | None = "bartlett",
+        small_sample: bool = True,
     ) -> HypothesisTest:
         """The likelihood-ratio test against a vector autoregression of the flows, given prices.
 
@@ -206,12 +221,12 @@ class CapitalTechnologyResults(Results):
             series and its lags are observed.
         lags : int
             The order of the autoregression.
-        correction : {"bartlett", "sims", None}
-            The small-sample factor. Bartlett's gives the statistic the mean of its χ². Sims's,
-            which the paper cites, is the share of years left after counting the regressors.
+        small_sample : bool
+            Multiply by Sims's factor, the share of the years left after counting one equation's
+            regressors. Without it, a true model is nearly always rejected in 50 years.
         """
         lags = whole_number("lags", lags, 1, len(self._data))
-        one_of("correction", correction, CORRECTIONS)
+        small_sample = flag("small_sample", small_sample)
         self._require_convergence()
         if self.unidentified:
             raise NumericalError(
@@ -220,7 +235,12 @@ class CapitalTechnologyResults(Results):
             )
         estimated = len(self._second_step.params)
         return likelihood_ratio(
-            self._state_space, self._data, estimated, years=years, lags=lags, correction=correction
+            self._state_space,
+            self._data,
+            estimated,
+            years=years,
+            lags=lags,
+            small_sample=small_sample,
         )
 
     def plot(

@@ -12,7 +12,6 @@ import numpy as np
 
 from fastkf._arguments import real_number
 from fastkf._arrays import Array
-from fastkf._kernels import kalman
 from fastkf.models.capital_technology._firm import OUTPUT, Firm, N
 from fastkf.models.capital_technology._parameters import SIGMA, THETA, Values
 from fastkf.models.capital_technology._variables import FLOWS, PLACE, STATES, VARIABLES
@@ -68,7 +67,7 @@ def read_prior(prior_std: Any) -> float:
     return real_number("prior_std", prior_std, 1e-6, 1e6)
 
 
-def _prior_cov(system: System, prior_std: float) -> Array:
+def prior_cov(system: System, prior_std: float) -> Array:
     """The disturbances start stationary, and the rest vague."""
     pairs = zip(system.sigmas.tolist(), system.thetas.tolist(), strict=False)
     cov = np.zeros((_M, _M))
@@ -84,21 +83,5 @@ def state_space_arguments(system: System, rows: Sequence[int], prior_std: float)
         "selection": system.selection,
         "state_cov": np.diag(system.sigmas**2),
         "obs_cov": np.zeros((len(rows), len(rows))),
-        "initial": Initial.known(np.zeros(_M), _prior_cov(system, prior_std)),
+        "initial": Initial.known(np.zeros(_M), prior_cov(system, prior_std)),
     }
-
-
-def compile_system(system: System, rows: Sequence[int], prior_std: float) -> kalman.System:
-    """The same model in the kernel's form, where time is the first axis."""
-    p, root = len(rows), system.selection * system.sigmas
-    return kalman.System(
-        system.transition[None],
-        system.loadings.take(rows, axis=0)[None],
-        root.dot(root.T)[None],
-        np.zeros((1, p, p)),
-        np.zeros((1, _M)),
-        np.zeros((1, p)),
-        np.zeros(_M),
-        _prior_cov(system, prior_std),
-        [],
-    )

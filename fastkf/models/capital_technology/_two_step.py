@@ -15,16 +15,20 @@ import pandas as pd
 from fastkf._arrays import Array
 from fastkf.estimation import CustomResults
 from fastkf.models.capital_technology._likelihood import SecondStep
+from fastkf.models.capital_technology._parameters import Values
 from fastkf.models.capital_technology._prices import PriceProcess
 
 # In standard errors. An estimate this near its bound has been put on it, and does not move.
-_STEP = 2e-4
+STEP = 2e-4
 
 
-def joint_covariance(
+def joint_uncertainty(
     step: SecondStep, fit: CustomResults, prices: Sequence[PriceProcess]
-) -> pd.DataFrame:
-    """NaN for an estimate without a standard error, which the others take as known."""
+) -> tuple[pd.DataFrame, list[tuple[Values, Values]]]:
+    """The covariance, and the parameters a STEP to either side along each of its independent axes.
+
+    An estimate without a standard error has NaN, and the others take it as known.
+    """
     first_names = [name for own in prices for name in own.values]
     first = np.zeros((len(first_names),) * 2)
     for j, own in enumerate(prices):
@@ -35,26 +39,31 @@ def joint_covariance(
     for name, partner in step.coordinates.pairs:  # φ1 depends on r2 too
         lacking[step.coordinates.names.index(name)] |= partner in fit.unidentified
 
+    def near(own_move: Array, price_move: Array) -> Values:
+        return _moved(step.values(_moved(point, list(point), own_move)), first_names, price_move)
+
     # With V = A A' for each step, D A1 = A2 (A2' ∂²ℓ/∂ψ∂φ' A1).
     own_axes, price_axes = _root(fit.covariance("hessian").to_numpy()), _root(first)
     bends = np.zeros((own_axes.shape[1], price_axes.shape[1]))
     for i, j, up, right in product(*map(range, bends.shape), (1, -1), (1, -1)):
-        values = step.values(_moved(point, list(point), up * own_axes[:, i]))
-        values = _moved(values, first_names, right * price_axes[:, j])
-        bends[i, j] += up * right * step.likelihood(values) / (2 * _STEP) ** 2
+        height = step.likelihood(near(up * own_axes[:, i], right * price_axes[:, j]))
+        bends[i, j] += up * right * height / (2 * STEP) ** 2
 
-    jacobian, k = step.coordinates.jacobian(point), len(point)
-    shared = np.vstack([jacobian @ own_axes @ bends, price_axes])
-    cov = shared @ shared.T
-    cov[:k, :k] += jacobian @ np.nan_to_num(second) @ jacobian.T
+    k, alone = len(point), _root(second)
+    axes = np.block(
+        [[own_axes @ bends, alone], [price_axes, np.zeros((len(first), alone.shape[1]))]]
+    )
+    neighbours = [(near(axis[:k], axis[k:]), near(-axis[:k], -axis[k:])) for axis in axes.T]
+    axes[:k] = step.coordinates.jacobian(point) @ axes[:k]
+    cov = axes @ axes.T
     cov[lacking | lacking[:, None]] = np.nan
     names = [*point, *first_names]
-    return pd.DataFrame((cov + cov.T) / 2, index=names, columns=names)
+    return pd.DataFrame(cov, index=names, columns=names), neighbours
 
 
-def _moved(values: dict[str, float], names: list[str], axis: Array) -> dict[str, float]:
+def _moved(values: Values, names: list[str], axis: Array) -> Values:
     moves = zip(names, axis.tolist(), strict=True)
-    return values | {name: values[name] + _STEP * move for name, move in moves}
+    return values | {name: values[name] + STEP * move for name, move in moves}
 
 
 def _root(cov: Array) -> Array:

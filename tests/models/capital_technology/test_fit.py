@@ -42,6 +42,8 @@ def test_parameters_and_stocks_are_recovered(model, fit, truth):
     smoothed = fit.stocks("smoothed")
     for name in ("capital", "technology"):
         assert smoothed[name, "mean"].loc[1969:].corr(truth[name].loc[1969:]) > 0.98
+        band = smoothed[name]
+        assert truth[name].between(band["lower"], band["upper"]).mean() > 0.85
 
 
 def test_estimates_and_two_step_covariance_against_plain_numerics(data):
@@ -176,9 +178,9 @@ def test_likelihood_ratio_against_explicit_densities(fit):
         ratio -= multivariate_normal(cov=f).logpdf(v) - multivariate_normal(cov=f[5:, 5:]).logpdf(
             v[5:]
         )
-    test = fit.test_overidentification(years=years, correction=None)
+    test = fit.test_overidentification(years=years, small_sample=False)
     assert (test.statistic, test.df) == (pytest.approx(2 * ratio, 1e-8), 5 * 22 + 15 - 16)
-    sims = fit.test_overidentification(years=years, correction="sims")
+    sims = fit.test_overidentification(years=years)
     assert sims.statistic == pytest.approx(2 * ratio * 20 / 42)
     assert "46 years of 1971-2016" in fit.test_overidentification().null
     with pytest.raises(fk.InputError, match="cannot use 1970: research is missing in 1968"):
@@ -187,18 +189,35 @@ def test_likelihood_ratio_against_explicit_densities(fit):
         fit.test_overidentification(years=range(1990, 2010))
 
 
-def test_likelihood_ratio_has_its_mean_under_the_null_and_rejects_a_false_model():
-    values = UNEVEN | {"sigma_pq": 0.0, "sigma_l": 0.0, "sigma_tau": 0.0}
-    solved = Equilibrium(values)
+def test_likelihood_ratio_accepts_a_true_model_and_rejects_a_false_one():
+    solved = Equilibrium(UNEVEN)
 
-    def statistic(rng, assumed=values):
-        data = solved.simulate(50, rng=rng)
-        return model_of(data, values=assumed).fit().test_overidentification(years=range(6, 51))
+    def test(rng, assumed=UNEVEN):
+        fit = model_of(solved.simulate(600, rng=rng), values=assumed).fit()
+        return fit.test_overidentification(lags=5)
 
-    tests = fk.repeat(statistic, 20, rng=0, progress=False)
-    # The mean of 20 draws of χ²(125) has a standard deviation of 3.5.
-    assert np.mean([test.statistic for test in tests]) == pytest.approx(125, abs=11)
-    assert statistic(0, values | {"phi_k": 0.3}).p_value < 1e-3
+    # The mean of 8 draws of χ²(260) has a standard deviation of 8.
+    tests = fk.repeat(test, 8, rng=0, progress=False)
+    assert tests[0].df == 260
+    assert np.mean([own.statistic for own in tests]) == pytest.approx(260, abs=25)
+    assert test(0, UNEVEN | {"phi_k": 0.6}).p_value < 1e-3
+
+
+def test_bands_add_the_error_of_the_estimates(data):
+    fit = model_of(data, "beta", "phi_k", "sigma_tau", "phi_pi1").fit(starts=1)
+
+    def means(move):
+        solved = Equilibrium(UNEVEN | dict(fit.params + move))
+        return solved.state_space().smooth(fit.data).smoothed_mean[:, :2]
+
+    slopes = np.array([(means(h) - means(-h)) / 2e-6 for h in 1e-6 * np.eye(4)])
+    added = np.einsum("its,ij,jts->ts", slopes, fit.cov, slopes)
+    wide, narrow = (
+        fit.stocks("smoothed", known_params=known).xs("std", axis=1, level=1)
+        for known in (False, True)
+    )
+    assert added.max() > 1e-3
+    assert_allclose(wide**2 - narrow**2, added, rtol=1e-4)
 
 
 def test_the_shared_interface(fit):
