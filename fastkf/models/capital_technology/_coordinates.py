@@ -82,7 +82,8 @@ class Coordinates:
             low, high = self._ranges[name]
             if name in start and not low <= start[name] <= high:
                 raise InputError(
-                    f"The start {name} = {start[name]:g} is outside its bounds, {low:g} to {high:g}."
+                    f"The start {name} = {start[name]:g} is outside its bounds, {low:g} to "
+                    f"{high:g}."
                 )
             point[name] = _searched(name, self.inside(name, start.get(name, _START[name])))
         for pair in self.pairs:

@@ -269,7 +269,8 @@ class CapitalTechnologyResults(Results):
         """Draw "capital" or "technology" in its band, as in the paper's figure 3.
 
         `benchmark` is another estimate, by year and in any units. It is drawn dashed, with the
-        mean and standard deviation of the model's estimate over the years that they share.
+        mean and standard deviation of the model's estimate over their shared years, less the
+        model's first two.
         """
         one_of("stock", stock, STOCKS)
         band, lines = self.stocks(kind, level=level).loc[:, stock], {}
@@ -277,11 +278,15 @@ class CapitalTechnologyResults(Results):
             if not isinstance(benchmark, pd.Series):
                 raise InputError(f"benchmark must be a Series; got a {type(benchmark).__name__}.")
             other = read_yearly(benchmark, "benchmark").reindex(band.index).dropna()
-            if len(other) < 2:
-                raise InputError(f"benchmark needs two or more years in {span(band.index)}.")
-            own = band["mean"].loc[other.index]
+            shared = other.index.intersection(band.index[_SETTLING:])
+            if len(shared) < 2:
+                raise InputError(
+                    f"benchmark needs two or more years in {span(band.index)}, after the first two."
+                )
+            own, unit = band["mean"].loc[shared], scale_to_unit(other).iloc[:, 0]
+            unit = (unit - unit.loc[shared].mean()) / unit.loc[shared].std()
             name = "benchmark" if benchmark.name is None else benchmark.name
-            lines[f"{name}, rescaled"] = own.mean() + own.std() * scale_to_unit(other).iloc[:, 0]
+            lines[f"{name}, rescaled"] = own.mean() + own.std() * unit
         label = f"{kind.capitalize()} {stock}"
         return draw_bands({stock: band}, lines, ax=ax, label=label, level=level, skip=_SETTLING)
 

@@ -43,4 +43,5 @@ def screen(
             # The standard deviations are only guesses, so their common scale is fitted.
             if (height := model.loglike_concentrated(likelihood.y).loglike) > highest:
                 best, highest = trial, height
+    likelihood(rest | best)  # if no point will do, this says why
     return best

@@ -100,6 +100,12 @@ def test_bad_fits(data, model, options, message):
         fk.CapitalTechnologyModel(data, **model).fit(**options)
 
 
+def test_a_start_where_the_firm_has_no_plan(data):
+    with pytest.raises(fk.NumericalError, match="no best plan") as caught:
+        model_of(data, "eta", "phi_tau").fit(start={"eta": 0.01, "phi_tau": 0.9})
+    assert not hasattr(caught.value, "__notes__")  # which would show the search's own variables
+
+
 def test_bad_parameters(data):
     with pytest.raises(fk.InputError, match="params lacks discount, alpha_k"):
         Equilibrium({"rho": 3})
