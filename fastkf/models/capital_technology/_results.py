@@ -17,7 +17,7 @@ from fastkf.models.capital_technology._equilibrium import Equilibrium
 from fastkf.models.capital_technology._goodness import goodness
 from fastkf.models.capital_technology._likelihood import SecondStep
 from fastkf.models.capital_technology._overidentification import likelihood_ratio
-from fastkf.models.capital_technology._parameters import LAGS, NAMES, largest_root
+from fastkf.models.capital_technology._parameters import LAGS, NAMES, SIGMA, largest_root
 from fastkf.models.capital_technology._prepare import read_yearly
 from fastkf.models.capital_technology._prices import PriceProcess, price_table
 from fastkf.models.capital_technology._two_step import STEP, joint_uncertainty
@@ -81,11 +81,16 @@ class CapitalTechnologyResults(Results):
             converged=fit.converged,
             title="Capital and technology",
             statistics=statistics,
-            notes=[*self._doubts, *fit.notes, *self._price_notes(), *notes, f"Fixed: {fixed}."],
+            notes=[*self._doubts, *fit.notes, *self._cautions(), *notes, f"Fixed: {fixed}."],
         )
 
-    def _price_notes(self) -> list[str]:
-        notes = []
+    def _cautions(self) -> list[str]:
+        notes = [
+            f"{SIGMA[name]} is estimated as 0, which makes {name} an exact sum of past flows. Its "
+            "band leaves out the doubt about that."
+            for name in STOCKS
+            if SIGMA[name] in self._second_step.at_bound and self._estimates[SIGMA[name]] == 0
+        ]
         if held := [own.name for own in self._prices if own.constrained]:
             notes.append(
                 f"Held on the growth limit, so without standard errors: {', '.join(held)}."

@@ -24,6 +24,7 @@ def test_example_on_us_manufacturing(example, reference_data, capsys):
     assert fit.converged
     assert not fit.unidentified
     assert "Missing: research in 1947-1968; research_price in 1947-1968." in fit.notes
+    assert any(note.startswith("sigma_k is estimated as 0") for note in fit.notes)
 
     # No small step that the bounds allow raises the likelihood.
     data, benchmarks = example["manufacturing"](reference_data)
