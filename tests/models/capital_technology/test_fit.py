@@ -1,7 +1,7 @@
 """The second step, and inference."""
 
 import pickle
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 
 import numpy as np
 import pandas as pd
@@ -136,14 +136,15 @@ def test_a_search_cut_short_says_so(data):
 
 
 def test_starts_can_run_elsewhere(data):
-    class Pickling(ThreadPoolExecutor):
+    class Pickling(Executor):
         def submit(self, *work):
-            function, *arguments = work
-            assert len(pickle.dumps(function))
-            return super().submit(function, *arguments)
+            function, *arguments = pickle.loads(pickle.dumps(work))
+            future = Future()
+            future.set_result(pickle.loads(pickle.dumps(function(*arguments))))
+            return future
 
     model = pickle.loads(pickle.dumps(model_of(data, "eta")))
-    with Pickling(2) as executor:
+    with Pickling() as executor:
         fit = model.fit(starts=2, executor=executor, cov="sandwich")
     assert fit.searches["loglike"].tolist() == pytest.approx([fit.loglike] * 2)
     assert fit.statistics["Standard errors"] == "sandwich"
