@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from fastkf.compat.statsmodels import accelerate, accelerated, acceleration_report
     from fastkf.estimation import CustomModel, Parameter, Results, compare, em, repeat
     from fastkf.models.capital_technology import CapitalTechnologyModel
+    from fastkf.models.ces import CESModel, CESRegression, NestedCESModel, simulate_ces
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
     from fastkf.regulator import (
         Regulator,
@@ -32,7 +33,10 @@ if TYPE_CHECKING:
 # These need pandas, scipy or kernels of their own, so they load when first used.
 _LAZY = {
     "CapitalTechnologyModel": "fastkf.models.capital_technology",
+    "CESModel": "fastkf.models.ces",
+    "CESRegression": "fastkf.models.ces",
     "CustomModel": "fastkf.estimation",
+    "NestedCESModel": "fastkf.models.ces",
     "Parameter": "fastkf.estimation",
     "Regulator": "fastkf.regulator",
     "Results": "fastkf.estimation",
@@ -45,6 +49,7 @@ _LAZY = {
     "decay": "fastkf.decay",
     "em": "fastkf.estimation",
     "repeat": "fastkf.estimation",
+    "simulate_ces": "fastkf.models.ces",
     "simulate_plants": "fastkf.models.vintage",
     "solve_dare": "fastkf.regulator",
     "solve_discrete_lyapunov": "fastkf.regulator",
@@ -54,12 +59,15 @@ _LAZY = {
 
 __all__ = [
     "BuildError",
+    "CESModel",
+    "CESRegression",
     "CapitalTechnologyModel",
     "CustomModel",
     "FastKFError",
     "FastKFWarning",
     "Initial",
     "InputError",
+    "NestedCESModel",
     "NumericalError",
     "OnlineFilter",
     "Parameter",
@@ -79,6 +87,7 @@ __all__ = [
     "em",
     "repeat",
     "show_config",
+    "simulate_ces",
     "simulate_plants",
     "solve_dare",
     "solve_discrete_lyapunov",

@@ -13,15 +13,20 @@ from statsmodels.tsa.statespace import kalman_smoother as outputs
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 from fastkf._errors import FastKFWarning
-from fastkf.compat.statsmodels import _derivatives, _likelihood, _results
+from fastkf.compat.statsmodels import _likelihood, _results, _scores
+from fastkf.compat.statsmodels._gradient import Slope, all_numbers, find_slope
+from fastkf.compat.statsmodels._internals import FilterStandIn, Skipped, inputs_of, replay
 from fastkf.compat.statsmodels._likelihood import Task
-from fastkf.compat.statsmodels._reading import read_data, read_model, stacks
+from fastkf.compat.statsmodels._reading import read_data, read_model, stacks, start_blocks
 from fastkf.compat.statsmodels._record import OPEN_RECORDS, NoLikelihood, Record, Unsupported
 
 # Variants that give the same likelihood by another route.
 _EQUIVALENT = flags.FILTER_CONVENTIONAL | flags.FILTER_UNIVARIATE | flags.FILTER_CONCENTRATED
 _EQUIVALENT |= flags.FILTER_COLLAPSED | flags.FILTER_CHANDRASEKHAR
 _STATES = outputs.SMOOTHER_STATE | outputs.SMOOTHER_STATE_COV | outputs.SMOOTHER_STATE_AUTOCOV
+# A complex step moves the real parts by its square, so those of one gradient differ this little.
+_SAME_POINT = 1e-13
+_LOGLIKE = Skipped("loglike", {})
 _OPTIONS = ("filter_method", "inversion_method", "stability_method", "filter_timing", "tolerance")
 
 
@@ -30,22 +35,12 @@ class Notes:
     """All that acceleration adds to an object. It is left out of pickles."""
 
     record: Record = field(default_factory=Record)
-    slope: _derivatives.Slope | None = None
-    skipped: str | None = None  # the last call, if it left statsmodels' own objects stale
-    terms: Any = None  # that call's log-likelihood per period
+    slope: tuple[Any, Slope] | None = None  # of the last complex step, with what it depends on
+    skipped_filter: Skipped | None = None
+    skipped_smoother: Skipped | None = None
     searching: bool = False
     start_loglike: float | None = None
-
-
-class _SkippedFilter:
-    """Stands for statsmodels' compiled filter, which runs only if more than this is asked of it."""
-
-    def __init__(self, ssm: "FastSmoother") -> None:
-        self._ssm, self.loglikelihood = ssm, ssm._notes.terms
-
-    def __getattr__(self, name: str) -> Any:
-        self._ssm._catch_up()
-        return getattr(self._ssm._kalman_filter, name)
+    fixed_transition: bool = True  # no parameter has moved it in a search so far
 
 
 class FastSmoother(SimulationSmoother):  # type: ignore[misc]
@@ -96,11 +91,8 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
 
     def _attempt(self, step: str, fast: Callable[..., Any], options: dict[str, Any]) -> Any:
         notes, reason = self._notes, ""
-        notes.skipped = notes.terms = None
         try:
-            result = fast(dict(options))
-            notes.skipped = step
-            return result
+            return fast(dict(options))
         except Unsupported as fault:
             reason = str(fault)
             raise
@@ -112,20 +104,19 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
     def _reject(self, fault: NoLikelihood, options: dict[str, Any]) -> Any:
         """A search keeps statsmodels' number, and so its path, unless that might be accepted."""
         notes = self._notes
-        if not notes.searching:
+        if options.get("complex_step") or (notes.searching and notes.start_loglike is None):
+            return super().loglike(**options)
+        if notes.start_loglike is None or not notes.searching:
             _warn(fault, "The log-likelihood is given as minus infinity.", 4)
             return np.float64(-math.inf)
-        if notes.start_loglike is None:
-            return super().loglike(**options)
         rejected = np.float64(notes.start_loglike - abs(notes.start_loglike) - self.nobs)
         try:
             value = super().loglike(**options)
         except np.linalg.LinAlgError:
             return rejected
-        return value if value.real < notes.start_loglike else rejected
+        return value if value < notes.start_loglike else rejected
 
-    def _read(self, options: dict[str, Any]) -> tuple[Task, Any]:
-        """The task, and the change of its model if this is a complex step."""
+    def _read(self, options: dict[str, Any]) -> Task:
         stepping = options.pop("complex_step", False)
         burn = options.pop("loglikelihood_burn", self.loglikelihood_burn)
         if stepping:
@@ -142,29 +133,44 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
         concentrated = bool(self.filter_method & flags.FILTER_CONCENTRATED)
         if concentrated and model.diffuse_states:
             raise Unsupported("the scale is concentrated out with an exact diffuse start")
-        task = Task(model, y, min(burn, len(y)), concentrated)
-        if prefix == "d":
-            return task, None
-        if self.filter_timing:
-            raise Unsupported("filter_timing is used with a complex step")
-        return task, _derivatives.read_changes(self, views, model)
+        return Task(model, y, min(burn, len(y)), concentrated, views[2:4], prefix == "z")
+
+    def _slope(self) -> Slope:
+        fixed = self._notes.fixed_transition
+        slope: Slope = self._attempt(
+            "gradient", lambda options: find_slope(self, self._read(options), fixed), {}
+        )
+        if self._notes.start_loglike is None:
+            self._notes.start_loglike = slope.loglike
+        return slope
 
     def _fast_loglike(self, options: dict[str, Any]) -> Any:
-        task, changes = self._read(options)
-        if changes is None:
+        task = self._read(options)
+        if not task.stepping:
+            self._notes.skipped_filter = _LOGLIKE
             return np.float64(_likelihood.loglike(task))
-        if task.concentrated:
-            return _derivatives.complex_terms(task, changes).sum()
-        self._notes.slope = _derivatives.find_slope(task, self._notes.slope)
-        return np.complex128(self._notes.slope.along(changes))
+        # For M + i D with a tiny D, the imaginary part is the derivative at M along D.
+        numbers = all_numbers(self)
+        kinds = [(states, block.initialization_type) for states, block in start_blocks(self)]
+        key = task.y.tobytes(), task.burn, task.concentrated, kinds, dict(self.shapes)
+        known, slope = self._notes.slope or (None, None)
+        if not (
+            slope
+            and known == key
+            and (abs(numbers.real - slope.point) <= _SAME_POINT * abs(slope.point)).all()
+        ):
+            slope = find_slope(self, task)
+            self._notes.slope = key, slope
+        return np.complex128(slope.loglike + 1j * (slope.gradient @ numbers.imag))
 
     def _fast_terms(self, options: dict[str, Any]) -> Any:
         if self.memory_no_likelihood:
             raise Unsupported("conserve_memory is set")
-        task, changes = self._read(options)
-        if changes is None:
-            return _likelihood.loglike_terms(task)
-        return _derivatives.complex_terms(task, changes)
+        task = self._read(options)
+        if task.stepping:
+            return _scores.complex_terms(self, task)
+        self._notes.skipped_filter = _LOGLIKE
+        return _likelihood.loglike_terms(task)
 
     def _read_for_results(self, options: dict[str, Any], memory: int) -> Task:
         """Results hold the workings of one variant of the filter, the default."""
@@ -176,13 +182,13 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
             raise Unsupported("results_class is not statsmodels' own")
         if (
             self.filter_method & ~flags.FILTER_CONCENTRATED != flags.FILTER_CONVENTIONAL
-            or self.inversion_method != SimulationSmoother.inversion_method
+            or not self.inversion_method & ~flags.INVERT_UNIVARIATE
             or self.filter_timing
             or options.get("loglikelihood_burn") is not None
         ):
             raise Unsupported("the results are of another variant of the filter")
         options.pop("loglikelihood_burn", None)
-        task = self._read(options)[0]
+        task = self._read(options)
         if task.model.diffuse_states:
             raise Unsupported("results with an exact diffuse start hold statsmodels' own workings")
         return task
@@ -221,8 +227,8 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
                       for m in (results.selection, results.state_cov))
             vars(results).update(_results.disturbance_attributes(model, arrays, news, *shocks))
         else:
-            results = self._new_results()
-            self._notes.terms = arrays["loglike_obs"]
+            results = self._new_results("smooth", arrays["loglike_obs"])
+        self._notes.skipped_smoother = self._notes.skipped_filter
         vars(results).update(
             _results.state_attributes(arrays),
             scaled_smoothed_diffuse_estimator=None,
@@ -232,16 +238,17 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
         )
         return results
 
-    def _new_results(self) -> Any:
+    def _new_results(self, step: str, terms: Any = None) -> Any:
         self._initialize_representation()
         results = self.results_class(self)
         results.nobs_diffuse = 0
+        self._notes.skipped_filter = Skipped(step, inputs_of(results), terms)
         return results
 
     def _filter_results(self, model: Any, arrays: Any, news: Any, scale: float, memory: int) -> Any:
         usual, self.conserve_memory = self.conserve_memory, memory
         try:
-            results = self._new_results()
+            results = self._new_results("filter" if memory else "smooth")
         finally:
             self.conserve_memory = usual
         kept = slice(-1 if memory else 0, None)
@@ -257,6 +264,8 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
             scale=scale,
             llf=arrays["loglike_obs"][self.loglikelihood_burn :].sum(),
         )
+        if self.invert_lu or self.solve_lu:  # statsmodels then marks gaps differently
+            results._standardized_forecasts_error[~news.seen.T] = np.nan
         if self.filter_concentrated:
             for name in "obs_cov", "state_cov", "initial_state_cov":
                 setattr(results, name, scale * getattr(results, name))
@@ -264,31 +273,32 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
             results.filter_concentrated, results.scale = True, self._scale
         return results
 
-    def _catch_up(self) -> None:
-        """Make the call that the kernels served again, for code that reads statsmodels' objects."""
-        step, self._notes.skipped = self._notes.skipped, None
-        if step is not None:
-            getattr(super(), step)()
-
     def _filter(self, *arguments: Any, **options: Any) -> Any:
-        self._notes.skipped = None
+        if self.prefix == "d":
+            self._notes.skipped_filter = None
         return super()._filter(*arguments, **options)
+
+    def _smooth(self, *arguments: Any, **options: Any) -> Any:
+        if self.prefix == "d":
+            self._notes.skipped_smoother = None
+        return super()._smooth(*arguments, **options)
 
     @property
     def _kalman_filter(self) -> Any:
-        if self._notes.skipped and self._notes.terms is not None:
-            return _SkippedFilter(self)
-        self._catch_up()
+        call = self._notes.skipped_filter if self.prefix == "d" else None
+        if call is not None and call.terms is not None:
+            return FilterStandIn(self, call)
+        replay(self, call)
         return super()._kalman_filter
 
     @property
     def _kalman_smoother(self) -> Any:
-        self._catch_up()
+        replay(self, self._notes.skipped_smoother if self.prefix == "d" else None)
         return super()._kalman_smoother
 
     @property
     def _statespace(self) -> Any:
-        self._catch_up()
+        replay(self, self._notes.skipped_filter if self.prefix == "d" else None)
         return super()._statespace
 
 
