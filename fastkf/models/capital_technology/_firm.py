@@ -87,7 +87,7 @@ def state_problem(values: Values, timing: str) -> tuple[Array, Array, Array, Arr
     cost = _TRADE.copy()
     cost.put(_COST_CELLS, cost_hessian(*technology(values)))
     cost[OUTPUT, OUTPUT] += values["eta"]
-    if not cost[OUTPUT, OUTPUT] < 1e12:
+    if not cost[OUTPUT, OUTPUT] < 1e9:
         raise NumericalError("beta, rho or eta is so large that round-off would swamp the rule.")
     supply = cost[OUTPUT, :OUTPUT] / -cost[OUTPUT, OUTPUT]
     loss = cost[:OUTPUT, :OUTPUT] + cost[:OUTPUT, OUTPUT:].dot(supply[None])

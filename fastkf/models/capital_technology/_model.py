@@ -147,6 +147,7 @@ class CapitalTechnologyModel:
         cov, starts, max_iter, rng, workers, executor, progress
             As for `CustomModel.fit`. The likelihood often has several maxima.
         """
+        starts = whole_number("starts", starts, 1)
         prices, known = self._first_step(constrain_prices), dict(self._fixed)
         for own in prices:
             known |= own.values

@@ -74,7 +74,8 @@ RANGES = {
     **dict.fromkeys(NAMES, (-inf, inf)),
     **dict.fromkeys(["discount", *WEIGHTS[0], *WEIGHTS[1], "phi_k", "phi_tau"], (0.0, 1.0)),
     **dict.fromkeys(THETA.values(), (-1.0, 1.0)),
-    **dict.fromkeys(["eta", *SIGMA.values()], (0.0, inf)),
+    **dict.fromkeys(SIGMA.values(), (0.0, 1e100)),  # so that a variance cannot overflow
+    "eta": (0.0, inf),
     "beta": (-inf, 1.0),
     "rho": (1.0, inf),
 }
@@ -103,7 +104,7 @@ def read_values(given: Any, argument: str) -> Values:
         deviation = name in SIGMA.values()
         if not (low < value < high or (deviation and value == 0)):
             ends = [f"above {low:g}"] * (low > -inf) + [f"below {high:g}"] * (high < inf)
-            wanted = "zero or more" if deviation else " and ".join(ends)
+            wanted = f"zero or more, and {ends[-1]}" if deviation else " and ".join(ends)
             raise InputError(f"{name} must be {wanted}; got {value!r}.")
     return values
 

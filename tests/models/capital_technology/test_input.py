@@ -111,6 +111,8 @@ def test_bad_parameters(data):
         Equilibrium({"rho": 3})
     with pytest.raises(fk.InputError, match="params lacks beta, rho"):
         fk.CapitalTechnologyModel(data).loglike({})
+    with pytest.raises(fk.NumericalError, match="round-off would swamp the rule"):
+        Equilibrium(PAPER | {"beta": -1e11})
     with pytest.raises(fk.InputError, match="shock must be one of"):
         Equilibrium(PAPER).impulse_response("supply")
 
