@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -40,6 +43,12 @@ def model(truth):
 
 
 @pytest.fixture(scope="session")
-def fit(model):
-    """All 28 parameters, from a start that knows nothing of the truth."""
-    return model.fit(starts=1, constrain_prices=True)
+def fit():
+    """The manual's fit of the same data: 28 parameters, from a start that ignores the truth.
+
+    Every code block of the page runs.
+    """
+    page = Path(__file__).parents[3] / "docs" / "capital_technology.md"
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)), names)
+    return names["fit"]

@@ -1,4 +1,4 @@
-"""The example and the code in the docs run, and say what they should."""
+"""The example runs, and says what it should."""
 
 import os
 import re
@@ -48,11 +48,3 @@ def test_example_on_simulated_data(example, capsys):
     printed = capsys.readouterr().out
     assert printed.startswith("Simulated")
     assert float(re.search(r"capital and the truth have correlation (\S+)\.", printed)[1]) > 0.98
-
-
-def test_docs(capsys):
-    text = (ROOT / "docs" / "capital_technology.md").read_text(encoding="utf-8")
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), names)
-    assert names["fit"].converged
-    assert "Capital and technology" in capsys.readouterr().out

@@ -36,8 +36,9 @@ def test_parameters_and_stocks_are_recovered(model, fit, truth):
     # is far from quadratic in them. They take a likelihood-ratio test instead.
     skewed = {name: PAPER[name] for name in ("sigma_tau", "sigma_r")}
     assert ratios.drop(list(skewed)).abs().max() < 3.5
-    held = fk.CapitalTechnologyModel(model.data, fixed=skewed, standardize=False)
-    drop = fit.loglike - held.fit(starts=1, start=fit.params, constrain_prices=True).loglike
+    first_step = fit.params.drop(fit.identification().index).to_dict()
+    held = fk.CapitalTechnologyModel(model.data, fixed=skewed | first_step, standardize=False)
+    drop = fit.loglike - held.fit(starts=1, start=fit.params).loglike
     assert 0 < 2 * drop < chi2.isf(1e-3, 2)
     smoothed = fit.stocks("smoothed")
     for name in ("capital", "technology"):
