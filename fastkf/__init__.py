@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fastkf import batch, decay
     from fastkf.compat.statsmodels import accelerate, accelerated, acceleration_report
     from fastkf.estimation import CustomModel, Parameter, Results, compare, em, repeat
+    from fastkf.models.capital_technology import CapitalTechnologyModel
     from fastkf.models.ces import CESModel, CESRegression, NestedCESModel, simulate_ces
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
     from fastkf.regulator import (
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 # These need pandas, scipy or kernels of their own, so they load when first used.
 _LAZY = {
+    "CapitalTechnologyModel": "fastkf.models.capital_technology",
     "CESModel": "fastkf.models.ces",
     "CESRegression": "fastkf.models.ces",
     "CustomModel": "fastkf.estimation",
@@ -59,6 +61,7 @@ __all__ = [
     "BuildError",
     "CESModel",
     "CESRegression",
+    "CapitalTechnologyModel",
     "CustomModel",
     "FastKFError",
     "FastKFWarning",
