@@ -198,6 +198,7 @@ def test_a_block_restores_everything_even_after_an_error():
                 models.append(Autoregression(CYCLE))
             models.extend([models[0].clone(CYCLE), fk.accelerate(tsa.SARIMAX(CYCLE))])
             assert all("gradient" in served(fit(model)) for model in models)
+            models.append(tsa.SARIMAX(CYCLE).ssm)
             raise KeyError
 
     with pytest.raises(KeyError):
@@ -207,6 +208,7 @@ def test_a_block_restores_everything_even_after_an_error():
         assert (type(model), type(model.ssm)) == (Autoregression, SimulationSmoother)
         assert b"fastkf" not in pickle.dumps(model)
     assert served(models[2])
+    assert type(models[3]) is SimulationSmoother
 
 
 @pytest.mark.parametrize("version", ["0.13.5", "0.16.0rc1", "1.0"])

@@ -51,7 +51,6 @@ def accelerate(model: _Model) -> _Model:
             f"subclass of MLEModel, but it got {type(model).__name__}.{hint}"
         )
     _check_version(depth=3)
-    BORROWED.discard(model)
     attach(model)
     return model
 
@@ -114,8 +113,7 @@ def _borrowing(initialise: Any) -> Any:
         initialise(self, *arguments, **options)
         with _LOCK:
             if OPEN_RECORDS:
-                BORROWED.add(self)
-                attach(self)
+                attach(self, borrow=True)
 
     return borrow
 

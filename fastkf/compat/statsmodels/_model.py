@@ -12,7 +12,7 @@ from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 from fastkf.compat.statsmodels._search import Objective
 from fastkf.compat.statsmodels._smoother import FastSmoother
 
-BORROWED: WeakSet[Any] = WeakSet()  # models that are accelerated only until a block ends
+BORROWED: WeakSet[Any] = WeakSet()  # models and their ssm, accelerated until a block ends
 
 # Round-off alone moves the point that a search has reached after statsmodels' 50 iterations.
 _ITERATIONS = 100
@@ -72,17 +72,20 @@ def obstacle(model: Any) -> str:
     return ""
 
 
-def attach(model: Any) -> None:
+def attach(model: Any, borrow: bool = False) -> None:
+    for part in model, model.ssm:  # either may outlive the other
+        (BORROWED.add if borrow else BORROWED.discard)(part)
     if not obstacle(model):
         model.ssm.__class__ = FastSmoother
         _set_class(model, fast_class(model.__class__))
 
 
-def detach(model: Any) -> None:
-    _set_class(model, model.__class__)
-    if isinstance(model.ssm, FastSmoother):
-        model.ssm.__dict__.pop("_notes", None)
-        model.ssm.__class__ = SimulationSmoother
+def detach(part: Any) -> None:
+    if isinstance(part, FastSmoother):
+        part.__dict__.pop("_notes", None)
+        _set_class(part, SimulationSmoother)
+    else:
+        _set_class(part, part.__class__)
 
 
 @cache
@@ -93,14 +96,13 @@ def fast_class(plain: Any) -> Any:
     def clone(self: Any, *arguments: Any, **options: Any) -> Any:
         model = plain.clone(self, *arguments, **options)
         if self not in BORROWED:
-            BORROWED.discard(model)
             attach(model)
         return model
 
     @wraps(plain.initialize_statespace)
     def initialize_statespace(self: Any, **options: Any) -> None:
         plain.initialize_statespace(self, **options)
-        attach(self)
+        attach(self, borrow=self in BORROWED)
 
     def reduce(self: Any, protocol: int) -> Any:
         from fastkf.compat.statsmodels import _blank
