@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fastkf import batch, decay
     from fastkf.compat.statsmodels import accelerate, accelerated, acceleration_report
     from fastkf.estimation import CustomModel, Parameter, Results, compare, em, repeat
+    from fastkf.io import read_table
     from fastkf.models.capital_technology import CapitalTechnologyModel
     from fastkf.models.ces import CESModel, CESRegression, NestedCESModel, simulate_ces
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
@@ -48,6 +49,7 @@ _LAZY = {
     "compare": "fastkf.estimation",
     "decay": "fastkf.decay",
     "em": "fastkf.estimation",
+    "read_table": "fastkf.io",
     "repeat": "fastkf.estimation",
     "simulate_ces": "fastkf.models.ces",
     "simulate_plants": "fastkf.models.vintage",
@@ -85,6 +87,7 @@ __all__ = [
     "datasets",
     "decay",
     "em",
+    "read_table",
     "repeat",
     "show_config",
     "simulate_ces",

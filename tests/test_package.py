@@ -69,7 +69,9 @@ def test_demo(capsys):
     assert max(map(len, output.splitlines())) <= 80
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/engine.md", "docs/regulator.md", "docs/migration.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/engine.md", "docs/regulator.md", "docs/migration.md"]
+)
 def test_the_code_in_the_manual_runs(page):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     assert blocks
