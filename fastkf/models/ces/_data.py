@@ -12,6 +12,11 @@ from fastkf.models._table import Codes, Floats, Indices, Mask, Table, plain_repr
 
 _LONGEST_SPAN = 10_000
 _SHOWN = 5
+_UNCHANGED = 1e-5  # in logs: above the rounding of single precision, and far below a real change
+
+
+class SampleError(InputError):
+    """These years cannot support one estimator, though they may support another."""
 
 
 class Annual(Table):
@@ -20,7 +25,9 @@ class Annual(Table):
     def __init__(self, data: pd.DataFrame, year: Hashable) -> None:
         super().__init__(data)
         self._dates: Codes | None = None
-        dates = self.years(_name("year", year))
+        if not self.has(_name("year", year)) and year == "year":
+            self._years_from_index()
+        dates = self.years(year)
         for row in np.flatnonzero(dates[1:] <= dates[:-1]):
             values, counts = np.unique(dates, return_counts=True)
             if (counts > 1).any():
@@ -41,6 +48,27 @@ class Annual(Table):
         self.calendar: Indices = np.arange(dates[0], dates[-1] + 1, dtype=np.intp)
         self.rows = dates - dates[0]  # each row's place in the calendar
         self._read: dict[Hashable, Floats] = {}
+
+    def _years_from_index(self) -> None:
+        """Dates speak for themselves, but whole numbers may only count the rows."""
+        if not isinstance(self.index, pd.DatetimeIndex | pd.PeriodIndex):
+            raise InputError(
+                f"data has no column 'year'. Its columns are: {self.listing()}. Name one with "
+                'year=, or pass data.rename_axis("year") if the index holds the years.'
+            )
+        self._columns["year"] = pd.Series(self.index)
+
+    def distinct(self, names: Sequence[Hashable], arguments: str) -> None:
+        """Refuse two names of one column, which may differ in letter case."""
+        first: dict[int, Hashable] = {}
+        for name in names:
+            for place in self._matches(name)[:1]:
+                if place in first:
+                    raise InputError(
+                        f"Column {self._names[place]!r} is named twice in {arguments}: "
+                        f"as {first[place]!r} and as {name!r}."
+                    )
+                first[place] = name
 
     def series(self, name: Hashable) -> Floats:
         values = np.full(len(self.calendar), np.nan)
@@ -81,11 +109,11 @@ class Annual(Table):
         """The years from the first to the last with all these columns, refusing any gap."""
         complete = np.flatnonzero(~np.isnan([self._read[name] for name in names]).any(axis=0))
         if not len(complete):
-            raise InputError(f"No year has all the columns. {self.missing(names)}")
+            raise SampleError(f"No year has all the columns. {self.missing(names)}")
         inside = np.zeros(len(self.calendar), bool)
         inside[complete[0] : complete[-1] + 1] = True
         if gaps := self.missing(names, inside):
-            raise InputError(f"{gaps} {needs} cannot bridge a missing year.")
+            raise SampleError(f"{gaps} {needs} cannot bridge a missing year.")
         return slice(complete[0], complete[-1] + 1)
 
 
@@ -101,10 +129,8 @@ class Inputs:
         argument, amounts = ("quantities", quantities) if values is None else ("values", values)
         self.amount_names = column_names(argument, amounts, len(self.price_names))
         self.names = self.price_names + self.amount_names
-        for name in self.names:
-            if self.names.count(name) > 1:
-                raise InputError(f"Column {name!r} is named twice in prices and {argument}.")
         self.prices, self.quantities = table.logs(self.price_names), table.logs(self.amount_names)
+        table.distinct(self.names, f"prices and {argument}")
         if values is not None:
             self.quantities -= self.prices
 
@@ -139,7 +165,7 @@ def spans(years: Any) -> str:
 
 def frozen_shares(calendar: Indices, shares: Floats) -> str:
     """A warning if the log ratio of expenditures repeats, as imputed shares do."""
-    repeats = np.abs(np.diff(shares)) < 1e-10
+    repeats = np.abs(np.diff(shares)) < _UNCHANGED
     if repeats.sum() < max(3, len(repeats) // 10):
         return ""
     return (

@@ -10,7 +10,7 @@ import numpy as np
 from fastkf._errors import InputError
 from fastkf._kernels import ces
 from fastkf.models._table import Floats, Indices
-from fastkf.models.ces._data import spans
+from fastkf.models.ces._data import SampleError, spans
 
 _SPARE = 5  # equations beyond the coefficients; with fewer, the tests mean nothing
 _FLAT = 1e-9  # every column is in logs, so this is a relative change in the data
@@ -60,10 +60,6 @@ def regression_data(
     return data
 
 
-class TooShortError(InputError):
-    """The sample cannot support this many lags."""
-
-
 class Equation:
     """One choice of lags, with σ free or fixed, from the first usable year to the last."""
 
@@ -78,7 +74,7 @@ class Equation:
             usable = ~np.isnan(data[0]).any(axis=0)
         self.nobs = int(usable.sum())
         if self.nobs < self.size + _SPARE:
-            raise TooShortError(
+            raise SampleError(
                 f"The sample is too short: {ratios.source} over {spans(ratios.calendar)} give "
                 f"{self.nobs} equations with lags={lags}, and {self.size + _SPARE} are needed. "
                 f"{ratios.missing}".rstrip()

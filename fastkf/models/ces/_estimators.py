@@ -7,7 +7,7 @@ import numpy as np
 
 from fastkf._errors import InputError, NumericalError
 from fastkf.models._table import Floats, Indices
-from fastkf.models.ces._data import spans
+from fastkf.models.ces._data import SampleError, spans
 
 _SPARE = 6  # observations beyond the coefficients
 _FLAT = 1e-10
@@ -148,7 +148,7 @@ METHODS: dict[str, tuple[str, Callable[[Problem, Options], Estimate]]] = {
 
 def require(problem: Problem, nobs: int, coefficients: int) -> None:
     if nobs < coefficients + _SPARE:
-        raise InputError(
+        raise SampleError(
             f"The sample is too short: {problem.source} over {spans(problem.years)} has "
             f"{max(nobs, 0)} usable years, and {coefficients + _SPARE} are needed."
         )

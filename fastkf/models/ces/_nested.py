@@ -158,7 +158,7 @@ class NestedCESResults(Results):
             nobs=min(fit.nobs for fit in fits.values()),
             converged=all(fit.converged for fit in fits.values()),
             title="Nested CES production, with smooth trends",
-            statistics={"Well specified": all(fit.well_specified for fit in fits.values())},
+            statistics={"Well specified": self.well_specified},
             notes=[
                 *[f"{missing} Those years are left out."] * bool(missing),
                 *(f"[{nest}] {note}" for nest, fit in fits.items() for note in fit.notes),
@@ -170,6 +170,25 @@ class NestedCESResults(Results):
     def fits(self) -> dict[str, CESResults]:
         """Each nest's own results, with its paths and bootstrap."""
         return dict(self._fits)
+
+    @property
+    def well_specified(self) -> bool:
+        """Whether every nest passes the NIS and Breusch-Godfrey tests."""
+        return all(fit.well_specified for fit in self._fits.values())
+
+    @property
+    def at_bound(self) -> tuple[str, ...]:
+        """The names of the parameters that are held at a bound."""
+        return tuple(f"sigma[{nest}]" for nest, fit in self._fits.items() if fit.at_bound)
+
+    @property
+    def flags(self) -> dict[str, str]:
+        """Reasons for caution, by subject and nest, such as ``"specification[K,E]"``."""
+        return {
+            f"{subject}[{nest}]": text
+            for nest, fit in self._fits.items()
+            for subject, text in fit.flags.items()
+        }
 
     def wald(
         self,

@@ -12,7 +12,7 @@ from fastkf._arguments import as_list, calendar_year, flag, one_of, whole_number
 from fastkf._errors import FastKFWarning, InputError, NumericalError
 from fastkf.models._table import Floats, Indices
 from fastkf.models.ces import _unit_roots
-from fastkf.models.ces._data import Annual, Inputs, column_names, frozen_shares, spans
+from fastkf.models.ces._data import Annual, Inputs, SampleError, column_names, frozen_shares, spans
 from fastkf.models.ces._estimators import METHODS, Options, Problem
 from fastkf.models.ces._indexes import chain, tornqvist, total
 from fastkf.models.ces._regression_results import CESRegressionResults, CESTable, Setting
@@ -79,6 +79,7 @@ class CESRegression:
         self._inputs = Inputs(table, prices, quantities, values)
         self._output_names, self._output = self._read("output", [output, output_price])
         self._instrument_names, self._instruments = self._read("instruments", as_list(instruments))
+        table.distinct(self._inputs.names + self._output_names, "the inputs and output")
         table.release()
 
     def __repr__(self) -> str:
@@ -137,7 +138,7 @@ class CESRegression:
         """Every equation by every method, like the paper's Table 5. The options are `fit`'s.
 
         By default `methods` are all five, less ``"giv"`` if there are no instruments. A cell
-        that has no estimate is left empty, with a warning.
+        that has no estimate, as when its method cannot bridge a gap, is left empty with a warning.
         """
         if methods is None:
             methods = [name for name in METHODS if name != "giv" or self._instrument_names]
@@ -145,11 +146,17 @@ class CESRegression:
             raise InputError("methods must name at least one method.")
         options, breaks = _options(lags, ar_order, iterate), as_list(breaks)
         cells: dict[tuple[int, str], CESRegressionResults | str] = {}
+        refusals: list[SampleError] = []
         for equation, method in product(self._equations, methods):
             try:
                 cells[equation, method] = self._fit(equation, method, breaks, options)
             except NumericalError as error:
                 cells[equation, method] = str(error)
+            except SampleError as error:
+                cells[equation, method] = f"{METHODS[method][0]}: {error}"
+                refusals.append(error)
+        if len(refusals) == len(self._equations) * len(methods):
+            raise refusals[0]
         table = CESTable(cells, self._biased)
         if table._cautions:
             warnings.warn(" ".join(table._cautions), FastKFWarning, stacklevel=2)
@@ -233,6 +240,7 @@ class CESRegression:
             iterated=options.iterate,
             missing=missing and f"{missing} Those years are left out.",
             frozen=frozen_shares(self._table.calendar, shares),
+            unused_output=bool(self._output_names) and not self._biased,
         )
         return CESRegressionResults(estimator(problem, options), setting)
 
@@ -274,7 +282,7 @@ class CESRegression:
         rows: Any = self._table.unbroken(names, needs) if needs else ~np.isnan(y + x)
         years = self._table.calendar[rows]
         if not len(years):
-            raise InputError(f"No year has all the columns. {self._table.missing(names)}")
+            raise SampleError(f"No year has all the columns. {self._table.missing(names)}")
         trends = _trends(years, breaks) if self._biased else []
         return Problem(
             years=years,

@@ -43,6 +43,7 @@ class Setting:
     iterated: bool
     missing: str
     frozen: str
+    unused_output: bool
 
 
 class CESRegressionResults(Results):
@@ -68,6 +69,11 @@ class CESRegressionResults(Results):
             self._flags["rho"] = (
                 f"The errors of equation {setting.equation} have an autocorrelation of "
                 f"{estimate.rho:.3f}, so they are not stationary."
+            )
+        if estimate.instruments is not None and np.isnan(hausman(estimate).statistic):
+            self._flags["instruments"] = (
+                f"The instruments reproduce the regressor of equation {setting.equation}, so its "
+                "generalised IV is only least squares."
             )
         remarks = self._remarks()
         if periods and abs(values[0] - 1) < 2 * np.sqrt(cov[0, 0]):
@@ -142,6 +148,14 @@ class CESRegressionResults(Results):
         remarks = [setting.missing] if setting.missing else []
         if not setting.periods:
             remarks.append("If technical change is biased, these estimates are pulled toward 1.")
+        if setting.unused_output:
+            remarks.append("output is not used: F and P are Törnqvist indexes of the inputs.")
+        slope, error = self._estimate.coefficients[0], np.sqrt(self._estimate.cov[0, 0])
+        if setting.equation > 3 and abs(slope) < 2 * error:
+            remarks.append(
+                f"In equation {setting.equation} ({METHODS[setting.method][0]}), the slope 1/sigma "
+                "is within two standard errors of 0, so the data put no upper limit on sigma."
+            )
         if setting.method == "ols":
             remarks.append("OLS standard errors do not allow for autocorrelation.")
         if setting.method == "giv" and not setting.iterated:
@@ -234,7 +248,7 @@ class CESTable(Summarised):
         ]
         notes = [note for fit in self.fits.values() for note in fit.notes]
         notes = [note for note in dict.fromkeys(notes) if note != _WEAK_RATES]
-        notes += [f"Warning: {why}" for why in self.failures.values()]
+        notes += [f"Warning: {why}" for why in dict.fromkeys(self.failures.values())]
         kind = "biased" if self._biased else "Hicks-neutral"
         title = f"The elasticity of substitution, with {kind} technical change"
         return report(title, [Grid(rows, header)], notes)

@@ -14,6 +14,7 @@ from fastkf._errors import InputError, NumericalError
 from fastkf.estimation import Results, repeat
 from fastkf.estimation._repeat import Seed
 from fastkf.estimation._report import Grid
+from fastkf.models._table import Floats
 from fastkf.models.ces import _paths
 from fastkf.models.ces._bootstrap import BLOCK, CESBootstrap, Resampler, lag_weights
 from fastkf.models.ces._data import frozen_shares, spans
@@ -66,7 +67,10 @@ class CESResults(Results):
                 "Log-likelihood": self.loglike,
                 "Well specified": self.well_specified,
             },
-            notes=[*self._remarks(), *(f"Warning: {text}" for text in self._flags.values())],
+            notes=[
+                *self._remarks(values, cov),
+                *(f"Warning: {text}" for text in self._flags.values()),
+            ],
             df_resid=equation.nobs - equation.size if rules.prior is None else None,
         )
 
@@ -151,7 +155,9 @@ class CESResults(Results):
         """
         return self._path(kind, level, 0)
 
-    def forecast(self, steps: int, kind: str = "trend", *, level: float = 0.95) -> pd.DataFrame:
+    def forecast(
+        self, steps: int, kind: str = "technology", *, level: float = 0.95
+    ) -> pd.DataFrame:
         """Continue `bands` for `steps` years."""
         steps = whole_number("steps", steps, 1, _MOST_STEPS)
         return self._path(kind, level, steps).iloc[-steps:]
@@ -204,9 +210,12 @@ class CESResults(Results):
         draws, accepted = (np.concatenate(part)[:replicates] for part in zip(*blocks, strict=True))
         notes = [f"A draw needs sigma from {limits[0]:g} to {limits[1]:g}."] * (accept is not None)
         notes += ["A draw must be well specified."] * (significance is not None)
+        if refitted is not self._chosen.equation:
+            notes.append("Samples come from the model at the bound, and their sigma may cross it.")
         if accept is None and refitted.sigma is None:
             notes.append("sigma is a ratio, so a few draws can dominate its standard error.")
-        return CESBootstrap(self.params, draws, accepted, f"Bootstrap, {design} design", notes)
+        estimates = dict(zip(self._names, self._values.tolist(), strict=True))
+        return CESBootstrap(estimates, draws, accepted, f"Bootstrap, {design} design", notes)
 
     def plot(
         self,
@@ -260,12 +269,15 @@ class CESResults(Results):
     def _failures(self) -> str:
         fits, row, significance = self._chosen.fits, self._chosen.row, self._rules.significance
         tests = {"NIS": fits.nis_p_value[row], "Breusch-Godfrey": fits.autocorrelation_p_value[row]}
-        failed = [f"{name} (p = {p:.3f})" for name, p in tests.items() if not p > significance]
-        return f"fails {' and '.join(failed)} at {100 * significance:g}%"
+        failed = [f"{name} (p = {p:.3f})" for name, p in tests.items() if p <= significance]
+        parts = [f"fails {' and '.join(failed)} at {100 * significance:g}%"] * bool(failed)
+        if np.isnan(tests["Breusch-Godfrey"]):
+            parts.append("has no equations in adjacent years, which Breusch-Godfrey needs")
+        return ", and ".join(parts)
 
     def _find_flags(self) -> dict[str, str]:
         chosen, flags = self._chosen, {}
-        searched = len(self._tried) > 1 or len(self._rules.lags) > 1
+        searched = chosen.estimated or len(self._tried) > 1 or len(self._rules.lags) > 1
         if searched and not self.well_specified:
             flags["specification"] = (
                 f"The search found no well-specified model. The one reported {self._failures()}."
@@ -286,7 +298,17 @@ class CESResults(Results):
             flags["data"] = frozen
         return flags
 
-    def _remarks(self) -> list[str]:
+    def _bound_remark(self) -> str:
+        """λ and the lags are chosen again at the bound, and may be ones where it does not bind."""
+        chosen = self._chosen
+        remark = f"sigma is held at its bound; left free, it is {chosen.free_sigma:.4f}."
+        search = Search(chosen.equation.ratios, self._rules)
+        here = search.free_sigma(self.lags, self.smoothing)
+        if f"{here:.4f}" == f"{chosen.free_sigma:.4f}":
+            return remark
+        return f"{remark} With the smoothing and lags then chosen at the bound, it is {here:.4f}."
+
+    def _remarks(self, values: Floats, cov: Floats) -> list[str]:
         chosen, equation, rules = self._chosen, self._chosen.equation, self._rules
         remarks = []
         if chosen.estimated:
@@ -298,7 +320,12 @@ class CESResults(Results):
         if rules.bounds[0] == rules.bounds[1]:
             remarks.append("sigma is fixed.")
         elif self.at_bound:
-            remarks.append(f"sigma is held at its bound; left free, it is {chosen.free_sigma:.4f}.")
+            remarks.append(self._bound_remark())
+        elif abs(values[1]) < 2 * np.sqrt(cov[1, 1]):
+            remarks.append(
+                "sigma divides by alpha, which is within two standard errors of 0. So sigma is far "
+                "less certain than its error suggests."
+            )
         if not self.well_specified and "specification" not in self._flags:
             remarks.append(f"The model {self._failures()}.")
         if equation.ratios.missing:

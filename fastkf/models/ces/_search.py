@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,8 @@ import pandas as pd
 from fastkf._arguments import as_list, real_number, whole_number
 from fastkf._errors import InputError
 from fastkf.models._table import Floats
-from fastkf.models.ces._equation import Equation, Ratios, TooShortError
+from fastkf.models.ces._data import SampleError
+from fastkf.models.ces._equation import Equation, Ratios
 from fastkf.models.ces._fits import Fits
 from fastkf.models.ces._prior import Prior
 
@@ -57,19 +57,16 @@ def check_range(name: str, ends: Any) -> tuple[float, float]:
 
 def check_smoothing(values: Any, other_forms: str = "") -> Floats:
     listed = as_list(values)
-    if not listed or not all(
-        isinstance(x, Real) and not isinstance(x, bool) and float(x) >= LEAST_SMOOTHING
-        for x in listed
-    ):
+    numbers = all(issubclass(kind, Real) and kind is not bool for kind in set(map(type, listed)))
+    if not (listed and numbers and (grid := np.array(listed, float)).min() >= LEAST_SMOOTHING):
         raise InputError(
             f"smoothing must be {other_forms}one or more numbers from {LEAST_SMOOTHING:g} to "
             f"infinity; got {values!r:.60}."
         )
-    return np.array(listed, float)
+    return grid
 
 
-@dataclass(frozen=True)
-class Candidate:
+class Candidate(NamedTuple):
     """One row of some fits."""
 
     equation: Equation
@@ -99,7 +96,8 @@ class Candidate:
         return values, derivatives @ cov @ derivatives.T
 
 
-Solver: TypeAlias = Callable[[int, float | None], tuple[Equation, Fits]]
+Model: TypeAlias = tuple[Equation, Fits]
+Solver: TypeAlias = Callable[[int, float | None], Model]
 
 
 class Search:
@@ -113,11 +111,13 @@ class Search:
 
     def at(self, grid: Floats) -> list[Candidate]:
         """The model that the rules give at each λ."""
-        solve = self._solver(lambda _: grid)
-        return [self._specify(solve, row, estimated=False) for row in range(len(grid))]
+        return self._specify(self._solver(lambda _: grid), len(grid), estimated=False)
 
     def most_likely(self) -> Candidate:
-        return self._specify(self._solver(self._maximise), 0, estimated=True)
+        return self._specify(self._solver(self._maximise), 1, estimated=True)[0]
+
+    def free_sigma(self, lags: int, smoothing: float) -> float:
+        return float(self._fit(self._equation(lags, None), np.array([smoothing])).sigma[0])
 
     def best(self, candidates: list[Candidate]) -> Candidate:
         """The most likely of the well-specified candidates with the fewest lags.
@@ -128,6 +128,8 @@ class Search:
         pool = [c for c in candidates if c.passes(self.rules.significance)] or candidates
         lags = min(c.equation.lags for c in pool)
         pool = [c for c in pool if c.equation.lags == lags]
+        if all(c.equation.sigma == self._fixed for c in pool):
+            return max(pool, key=lambda c: c.fits.loglike[c.row])
         smoothing = np.array([c.smoothing for c in pool])
         return pool[self._fit(self._equation(lags, self._fixed), smoothing).loglike.argmax()]
 
@@ -135,32 +137,36 @@ class Search:
         return Fits(equation.data, equation.observed, smoothing, equation.sigma, self.rules.prior)
 
     def _solver(self, smoothing: Callable[[Equation], Floats]) -> Solver:
-        @cache
-        def solve(lags: int, sigma: float | None) -> tuple[Equation, Fits]:
+        def solve(lags: int, sigma: float | None) -> Model:
             equation = self._equation(lags, sigma)
             return equation, self._fit(equation, smoothing(equation))
 
         return solve
 
-    def _specify(self, solve: Solver, row: int, estimated: bool) -> Candidate:
-        equation, fits = self._add_lags(solve, row, self._fixed)
-        sigma = float(fits.sigma[row])
+    def _specify(self, solve: Solver, count: int, estimated: bool) -> list[Candidate]:
+        found = self._add_lags(solve, list(range(count)), self._fixed)
+        free = [fits.sigma.item(row) for row, (_, fits) in found.items()]
         lowest, highest = self.rules.bounds
-        if sigma < lowest or sigma > highest:
-            equation, fits = self._add_lags(solve, row, lowest if sigma < lowest else highest)
-        return Candidate(equation, fits, row, sigma, estimated)
+        found |= self._add_lags(solve, [row for row in found if free[row] < lowest], lowest)
+        found |= self._add_lags(solve, [row for row in found if free[row] > highest], highest)
+        return [Candidate(*model, row, free[row], estimated) for row, model in found.items()]
 
-    def _add_lags(self, solve: Solver, row: int, sigma: float | None) -> tuple[Equation, Fits]:
-        """Add lags until Breusch-Godfrey passes, or the sample allows no more."""
-        found = solve(self.rules.lags[0], sigma)
+    def _add_lags(self, solve: Solver, rows: list[int], sigma: float | None) -> dict[int, Model]:
+        """Add lags to each row until Breusch-Godfrey passes, or the sample allows no more."""
+        if not rows:
+            return {}
+        model = solve(self.rules.lags[0], sigma)
+        found = dict.fromkeys(rows, model)
         for lags in self.rules.lags[1:]:
-            if found[1].autocorrelation_p_value[row] > self.rules.significance:
+            passes = (model[1].autocorrelation_p_value > self.rules.significance).tolist()
+            if not (rows := [row for row in rows if not passes[row]]):
                 break
             try:
                 self._equation(lags, self._fixed)
-            except TooShortError:
+            except SampleError:
                 break
-            found = solve(lags, sigma)
+            model = solve(lags, sigma)
+            found |= dict.fromkeys(rows, model)
         return found
 
     def _maximise(self, equation: Equation) -> Floats:
@@ -187,9 +193,7 @@ class Search:
             return np.array([LEAST_SMOOTHING])
         if 0 < j < len(_ZOOM) - 1:
             left, right = heights[row, j] - heights[row, [j - 1, j + 1]]
-            best += (
-                step / 2 * (left - right) / (left + right)
-            )  # left > 0, as j is the first maximum
+            best += step / 2 * (left - right) / (left + right)  # left > 0: j is the first maximum
         return np.array([10**best])
 
 
