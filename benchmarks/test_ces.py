@@ -151,7 +151,7 @@ def test_search_and_bootstrap(race, private, search, design):
     data = fk.datasets.penn_world_table("USA")
     n = len(data) - 1
     # The peer is handed our random numbers, so the draws must agree.
-    blocks = fk.repeat(lambda rng: rng.integers(n, size=(500, n), dtype=np.uint16), 2, rng=0)
+    blocks = fk.repeat(lambda rng: rng.integers(n, size=(500, n)), 2, rng=0)
     picks = np.vstack(blocks)
     smoothing, sigmas, _ = peer(data, search, design, picks, private)
     own_smoothing, draws, _ = ours(data, search, design)

@@ -26,7 +26,7 @@ cnp.import_array()
 
 cdef enum:
     MOST_LANES = 8
-    WIDE = 3  # columns filtered together, to overlap their latencies
+    WIDE = 4  # columns filtered together, to overlap their latencies
 
 cdef struct Group:
     Py_ssize_t count, columns, n
@@ -79,15 +79,15 @@ cdef inline void scatter(Group* g, double* values, Py_ssize_t stride, vec x) noe
         values[(g.first + lane) * stride] = lane_of(x, lane)
 
 
-cdef void begin(Group* g, Py_ssize_t first) noexcept nogil:
-    """Put regressions in the lanes, and compute their gains unless the last group's serve."""
+cdef bint begin(Group* g, Py_ssize_t first) noexcept nogil:
+    """Put regressions in the lanes, and compute their gains. True if the last group's serve."""
     cdef Py_ssize_t lane, t
     g.first, g.used = first, min(<Py_ssize_t>LANES, g.count - first)
     for lane in range(LANES):
         g.source[lane] = g.data + (first + min(lane, g.used - 1)) * g.stride
     cdef vec one = splat(1), q = per_lane(g, g.ratios, 1)
     if first and not in_any_lane(~equal(q, load(g.lane_ratios))):
-        return
+        return True
     store(g.lane_ratios, q)
     cdef vec level = splat(0), cross = splat(0), slope = splat(0)  # P, in units of var(e)
     cdef vec product = one, exponent = splat(0), inverse
@@ -106,17 +106,18 @@ cdef void begin(Group* g, Py_ssize_t first) noexcept nogil:
             store(g.gains + (3 * t + 2) * LANES, square_root(inverse))
     for lane in range(LANES):
         g.log_dets[lane] = log(lane_of(product, lane)) + log(2) * lane_of(exponent, lane)
+    return False
 
 
-cdef void fill(Group* g) noexcept nogil:
-    """The columns 1, t + 1, x and y, with zeros in the gaps."""
+cdef void fill(Group* g, bint keep_trend) noexcept nogil:
+    """The columns 1 and t + 1 unless they are kept, then x and y, with zeros in the gaps."""
     cdef Py_ssize_t j, t, n = g.n
     cdef const unsigned char* observed = g.observed
     cdef const double* source[MOST_LANES]
     cdef double* x = g.work
     for j in range(LANES):
         source[j] = g.source[j]
-    for t in range(n):
+    for t in range(0 if keep_trend else n):
         store(x + t * LANES, splat(1 if observed[t] else 0))
         store(x + (n + t) * LANES, splat(t + 1 if observed[t] else 0))
     for j in range(g.columns):
@@ -179,20 +180,15 @@ cdef void subtract(double* y, vec weight, const double* x, Py_ssize_t n) noexcep
         store(y + t * LANES, load(y + t * LANES) - weight * load(x + t * LANES))
 
 
-cdef vec normalise(double* x, Py_ssize_t n) noexcept nogil:
-    """Scale a column to length 1, and return the length that it had."""
-    cdef vec length = square_root(dot(x, x, n))
-    cdef vec inverse = splat(1) / length
+cdef void normalise(double* x, Py_ssize_t n) noexcept nogil:
+    cdef vec inverse = splat(1) / square_root(dot(x, x, n))
     cdef Py_ssize_t t
     for t in range(n):
         store(x + t * LANES, load(x + t * LANES) * inverse)
-    return length
 
 
-cdef vec project_out(double* y, const double* unit, Py_ssize_t n) noexcept nogil:
-    cdef vec weight = dot(unit, y, n)
-    subtract(y, weight, unit, n)
-    return weight
+cdef void project_out(double* y, const double* unit, Py_ssize_t n) noexcept nogil:
+    subtract(y, dot(unit, y, n), unit, n)
 
 
 cdef vec breusch_godfrey(Group* g) noexcept nogil:
@@ -216,17 +212,32 @@ cdef vec breusch_godfrey(Group* g) noexcept nogil:
     return shared * shared / (dot(lagged, lagged, g.n) * dot(errors, errors, g.n))
 
 
-cdef void triangulate(Group* g, double* triangle) noexcept nogil:
-    """Whiten the columns, and store their R as (size, size) vectors."""
-    cdef Py_ssize_t i, j, size = g.columns + 2
-    for i in range(size // WIDE):
-        whiten(g, column(g, i * WIDE), WIDE)
-    for i in range(size - size % WIDE, size):
+cdef void triangulate(Group* g, double* triangle, bint keep_trend) noexcept nogil:
+    """Whiten the columns, and store their R as (size, size) vectors.
+
+    With the last group's gains, its columns 1 and t + 1 and their corner of R serve again.
+    """
+    cdef Py_ssize_t i, j, size = g.columns + 2, kept = 2 if keep_trend else 0
+    cdef vec inverse, entry
+    cdef double* row
+    i = kept
+    while i + WIDE <= size:
+        whiten(g, column(g, i), WIDE)
+        i += WIDE
+    if i + 2 <= size:
+        whiten(g, column(g, i), 2)
+        i += 2
+    if i < size:
         whiten(g, column(g, i), 1)
     for i in range(size):
-        store(triangle + (i * size + i) * LANES, normalise(column(g, i), g.n))
-        for j in range(i + 1, size):
-            store(triangle + (i * size + j) * LANES, project_out(column(g, j), column(g, i), g.n))
+        row = triangle + i * size * LANES
+        if i >= kept:
+            store(row + i * LANES, square_root(dot(column(g, i), column(g, i), g.n)))
+        inverse = splat(1) / load(row + i * LANES)
+        for j in range(max(i + 1, kept), size):
+            entry = dot(column(g, i), column(g, j), g.n) * inverse
+            store(row + j * LANES, entry)
+            subtract(column(g, j), entry * inverse, column(g, i), g.n)
 
 
 cdef void back_substitute(double* triangle, Py_ssize_t size) noexcept nogil:
@@ -253,13 +264,14 @@ def solve(data, observed, ratios):
     cdef double* triangle = floats(triangles, g.count * area)
     cdef double* log_det = floats(log_dets, g.count)
     cdef double* lanes = floats(scratch, area * LANES)
+    cdef bint keep_trend
     cdef unsigned mode
     with nogil:
         mode = flush_subnormals()
         for group in range((g.count + LANES - 1) // LANES):
-            begin(&g, group * LANES)
-            fill(&g)
-            triangulate(&g, lanes)
+            keep_trend = begin(&g, group * LANES)
+            fill(&g, keep_trend)
+            triangulate(&g, lanes, keep_trend)
             scatter(&g, log_det, 1, load(g.log_dets))
             for i in range(size):
                 for j in range(i * size + i, (i + 1) * size):
@@ -286,7 +298,7 @@ def smooth(data, observed, ratios, coefficients):
         mode = flush_subnormals()
         for group in range((g.count + LANES - 1) // LANES):
             begin(&g, group * LANES)
-            fill(&g)
+            fill(&g, False)
             for j in range(size):
                 subtract(errors, per_lane(&g, coefficient + j, size), column(&g, j), g.n)
             whiten(&g, errors, 1)

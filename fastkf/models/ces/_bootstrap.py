@@ -139,7 +139,7 @@ class Resampler:
 
     def __call__(self, rng: np.random.Generator) -> tuple[Floats, Mask]:
         equation, accepted = self._equation, np.ones(BLOCK, bool)
-        picks = rng.integers(len(self._pool), size=(BLOCK, len(equation.years)), dtype=np.uint16)
+        picks = rng.integers(len(self._pool), size=(BLOCK, len(equation.years)))
         errors = self._pool.take(picks)
         if self._responses is not None:
             coefficients = self._responses[0] + errors @ self._responses[1]

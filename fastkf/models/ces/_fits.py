@@ -74,7 +74,7 @@ class Fits:
     @cached_property
     def nis(self) -> Floats:
         """The sum of squared residuals over var(ε), to compare with χ²(n)."""
-        return np.asarray(np.nansum(self.residuals**2, axis=1) / self.variance)
+        return np.asarray((self.residuals**2).sum(axis=1, where=self._inputs[1]) / self.variance)
 
     @cached_property
     def nis_p_value(self) -> Floats:

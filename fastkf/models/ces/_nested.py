@@ -152,6 +152,8 @@ class NestedCESResults(Results):
         cov = np.full((2 * count, 2 * count), np.nan)
         for j, fit in enumerate(fits.values()):
             cov[j::count, j::count] = fit.cov.loc[terms, terms]
+        notes = {nest: fit.notes for nest, fit in fits.items()}
+        shared = [x for x in next(iter(notes.values())) if all(x in own for own in notes.values())]
         super().__init__(
             {f"{term}[{nest}]": fit.params[term] for term in terms for nest, fit in fits.items()},
             cov,
@@ -161,7 +163,8 @@ class NestedCESResults(Results):
             statistics={"Well specified": self.well_specified},
             notes=[
                 *[f"{missing} Those years are left out."] * bool(missing),
-                *(f"[{nest}] {note}" for nest, fit in fits.items() for note in fit.notes),
+                *shared,
+                *(f"[{nest}] {x}" for nest, own in notes.items() for x in own if x not in shared),
             ],
             df_resid=min((fit._df_resid for fit in fits.values() if fit._df_resid), default=None),
         )

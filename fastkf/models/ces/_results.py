@@ -37,6 +37,14 @@ if TYPE_CHECKING:
 _PAPERS_TABLE = (1, 10, 50, 100, 500, 1000, 10_000, 100_000)
 _MOST_STEPS = 10_000
 _MOST_REPLICATES = 1_000_000
+_SLOW_ADJUSTMENT = (
+    "If shares adjust slowly, the trend hides it: alpha is then too far below 0, sigma is pulled "
+    "toward the short-run elasticity 1 - kappa[0], and intervals are too short."
+)
+_WEAK_ALPHA = (
+    "sigma divides by alpha, which is within two standard errors of 0. So sigma is far less "
+    "certain than its error suggests."
+)
 
 
 class CESResults(Results):
@@ -210,6 +218,7 @@ class CESResults(Results):
         draws, accepted = (np.concatenate(part)[:replicates] for part in zip(*blocks, strict=True))
         notes = [f"A draw needs sigma from {limits[0]:g} to {limits[1]:g}."] * (accept is not None)
         notes += ["A draw must be well specified."] * (significance is not None)
+        notes.append("The draws hold the trend fixed, so intervals are too short if it is rough.")
         if refitted is not self._chosen.equation:
             notes.append("Samples come from the model at the bound, and their sigma may cross it.")
         if accept is None and refitted.sigma is None:
@@ -321,11 +330,10 @@ class CESResults(Results):
             remarks.append("sigma is fixed.")
         elif self.at_bound:
             remarks.append(self._bound_remark())
-        elif abs(values[1]) < 2 * np.sqrt(cov[1, 1]):
-            remarks.append(
-                "sigma divides by alpha, which is within two standard errors of 0. So sigma is far "
-                "less certain than its error suggests."
-            )
+        else:
+            remarks.append(_SLOW_ADJUSTMENT)
+            if abs(values[1]) < 2 * np.sqrt(cov[1, 1]):
+                remarks.append(_WEAK_ALPHA)
         if not self.well_specified and "specification" not in self._flags:
             remarks.append(f"The model {self._failures()}.")
         if equation.ratios.missing:

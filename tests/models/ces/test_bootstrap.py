@@ -1,11 +1,14 @@
 """The bootstrap, against draws that are rebuilt year by year and fitted densely."""
 
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import fastkf as fk
 from tests.models.ces.dense import SHORT_RUN, Dense, columns, model, ratios, with_gaps
@@ -29,7 +32,7 @@ def test_draws(usa, design, lags, sigma):
     trend = dense.y - dense.x @ b - dense.residuals
     pool = dense.residuals * np.sqrt(dense.variance) / dense.residuals.std()
     size = (500, years[-1] - years[0] + 1)
-    (picks,) = fk.repeat(lambda rng: rng.integers(len(pool), size=size, dtype=np.uint16), 1, rng=3)
+    (picks,) = fk.repeat(lambda rng: rng.integers(len(pool), size=size), 1, rng=3)
     for j in (0, 6):
         shocked = trend + pool[picks[j, years - years[0]]]
         y, x = shocked + dense.x @ b, dense.x
@@ -82,3 +85,34 @@ def test_coverage_when_the_trend_is_smooth():
         intervals = [own.conf_int(level=0.9).loc["sigma"] for own in (fit, fit.bootstrap(rng=seed))]
         covered.append([lower < 0.5 < upper for lower, upper in intervals])
     assert_allclose(np.mean(covered, axis=0), 0.9, atol=3 * np.sqrt(0.09 / 150))
+
+
+def test_it_has_the_interface_of_the_general_bootstrap(fit):
+    own = fit.bootstrap(101, accept=(0, 1), rng=0)
+    values = own.draws.to_numpy()
+    assert {name for name in dir(fk.estimation.Bootstrap) if name[0] != "_"} <= set(dir(own))
+    ends = np.quantile(values, [0.085, 0.915], axis=0)
+    expected = np.column_stack([fit.params, values.std(axis=0, ddof=1), *ends])
+    assert_allclose(own.tidy(level=0.83), expected)
+    changed = own.conf_int(level=0.83)
+    changed.index.name = changed.columns.name = "changed"
+    pd.testing.assert_frame_equal(
+        own.conf_int(level=0.83), pd.DataFrame(ends.T, fit.params.index, ["lower", "upper"])
+    )
+
+
+@pytest.mark.parametrize(("alpha", "low", "high"), [(-0.8, 0.45, 0.55), (-0.1, 0.65, 0.8)])
+def test_slow_adjustment_pulls_sigma_toward_the_short_run_and_the_fit_says_so(alpha, low, high):
+    """The long-run elasticity is 0.5 and the short-run one 0.8, as in the manual's table."""
+    rng, t, estimates = np.random.default_rng(0), np.arange(50), []
+    for _ in range(100):
+        change = rng.normal(-0.02, 0.06, 50)
+        p = change.cumsum()
+        pushes = -alpha * (0.5 * (p - change) + 0.01 * t) + 0.2 * change + rng.normal(0, 0.03, 50)
+        s = lfilter([1], [1, -1 - alpha], pushes)
+        data = pd.DataFrame({"year": t, "r": np.exp(p), "w": 1, "K": np.exp(s - p), "L": 1})
+        with warnings.catch_warnings(action="ignore", category=fk.FastKFWarning):
+            fit = model(data).fit()
+        estimates.append(fit.params["sigma"])
+    assert low < np.median(estimates) < high
+    assert any("pulled toward the short-run elasticity" in note for note in fit.notes)

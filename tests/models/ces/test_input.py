@@ -50,6 +50,7 @@ def test_bad_data(usa, estimator, spoil, message):
         ({"prices": "r"}, "prices must be a sequence of 2"),
         ({"prices": {"r", "w"}}, "prices must be a sequence of 2"),
         ({"prices": ("r", "r")}, "'r' is named twice"),
+        ({"quantities": ("R", "L")}, "'r' is named twice.*as 'r' and as 'R'"),
         ({"quantities": None}, "either quantities or values"),
         ({"values": ("K", "L")}, "either quantities or values"),
         ({"year": [1950]}, "year takes names of columns"),
@@ -69,9 +70,53 @@ def test_years_as_an_index_of_dates(usa, estimator):
 
 
 @both
-def test_imputed_shares_are_flagged(estimator):
+@pytest.mark.parametrize("name", [None, "DATE"])
+@pytest.mark.parametrize("periods", [False, True])
+def test_an_index_of_dates_needs_no_name(usa, estimator, name, periods):
+    usa = usa[usa["year"] != 1975]
+    dates = pd.DatetimeIndex(usa["year"].astype(str)).rename(name)
+    data = usa.drop(columns="year").set_axis(dates.to_period("Y") if periods else dates)
+    fit, expected = (estimator(own, **INPUTS).fit() for own in (data, usa))
+    assert fit.residuals.equals(expected.residuals)
+
+
+@both
+def test_an_index_of_numbers_is_not_taken_for_years(usa, estimator):
+    with pytest.raises(fk.InputError, match=r"no column 'year'.*rename_axis"):
+        estimator(usa.set_index("year").rename_axis(None), **INPUTS)
+
+
+@pytest.mark.parametrize("names", [{"output": "k"}, {"output": "Y", "output_price": "y"}])
+def test_output_needs_columns_of_its_own(usa, names):
+    with pytest.raises(fk.InputError, match="named twice in the inputs and output"):
+        fk.CESRegression(usa, **INPUTS, **names)
+
+
+@both
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_imputed_shares_are_flagged(estimator, dtype):
+    data = fk.datasets.penn_world_table("DNK").astype(dict.fromkeys("rwKL", dtype))
     with pytest.warns(fk.FastKFWarning, match="does not change in 1951-1995"):
-        estimator(fk.datasets.penn_world_table("DNK"), **INPUTS).fit()
+        estimator(data, **INPUTS).fit()
+
+
+def test_a_table_keeps_the_methods_that_the_sample_allows(usa):
+    gap = put("K", np.nan)(usa)
+    with pytest.warns(fk.FastKFWarning, match="'K' is missing in 1975. method=.fgls. cannot"):
+        sigma = fk.CESRegression(gap, **INPUTS).table().sigma
+    y, x = np.log(gap.dropna().eval("K / L")), np.log(gap.dropna().eval("w / r"))
+    design = np.column_stack([x, gap.dropna()["year"], np.ones(len(x))])
+    assert_allclose(sigma.loc[3], [np.linalg.lstsq(design, y, rcond=None)[0][0], *[np.nan] * 3])
+    with pytest.warns(fk.FastKFWarning, match="Saikkonen: The sample is too short"):
+        table = fk.CESRegression(usa[:14], **INPUTS).table()
+    assert list(table.failures) == [(3, "saikkonen"), (6, "saikkonen")]
+    with pytest.raises(fk.InputError, match="too short"):
+        fk.CESRegression(usa[:8], **INPUTS).table()
+
+
+def test_autocorrelation_cannot_be_tested_without_adjacent_equations(usa):
+    with pytest.warns(fk.FastKFWarning, match="reported has no equations in adjacent years"):
+        assert not model(usa[usa["year"] % 3 > 0]).fit().well_specified
 
 
 def test_a_missing_year_is_bridged_and_reported(usa):

@@ -187,3 +187,18 @@ def test_bad_input_to_the_user_cost(firm):
         user_cost(firm.assign(interest_rate=-0.5))
     with pytest.raises(fk.InputError, match="A key of columns"):
         user_cost(firm, columns={"stock": "capital"})
+
+
+def test_the_whole_reports_the_cautions_of_its_nests(usa):
+    data = usa.assign(q=usa["w"] ** 0.5)
+    nested = fk.NestedCESModel(
+        data,
+        nests=(("K", "L"), "N"),
+        prices={"K": "r", "L": "w", "N": "q"},
+        quantities={"K": "K", "L": "L", "N": "pop"},
+    )
+    with pytest.warns(fk.FastKFWarning, match="no well-specified model"):
+        fit = nested.fit(significance=0.99, bounds=(0.5, 0.5))
+    assert {"specification[K,L]", "specification[K+L,N]"} <= set(fit.flags)
+    assert (fit.well_specified, fit.at_bound) == (False, ("sigma[K,L]", "sigma[K+L,N]"))
+    assert fit.notes.count("sigma is fixed.") == 1

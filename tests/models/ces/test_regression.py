@@ -275,3 +275,21 @@ def test_a_cell_with_no_estimate_is_reported():
     assert np.isnan(table.sigma.loc[3, "fgls"])
     assert (3, "fgls") in table.failures
     assert "n/a" in table.summary()
+
+
+def test_a_reverse_slope_that_may_be_zero_is_noted(usa):
+    model = regression(usa, output="Y")
+    for method, weak in [("ols", False), ("saikkonen", True)]:
+        fit = model.fit(equation=4, method=method)
+        slope, error = 1 / fit.params["sigma"], fit.std_errors["sigma"] / fit.params["sigma"] ** 2
+        assert any("no upper limit" in note for note in fit.notes) == (slope < 2 * error) == weak
+
+
+def test_instruments_that_are_the_regressor_are_flagged(usa):
+    with pytest.warns(fk.FastKFWarning, match="reproduce the regressor of equation 3"):
+        regression(usa, instruments=["r", "w"]).fit(method="giv")
+
+
+def test_neutral_technology_says_that_it_ignores_output(usa):
+    fit = regression(usa, technology="neutral", output="Y").fit(equation=1)
+    assert "output is not used" in fit.summary()

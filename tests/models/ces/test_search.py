@@ -134,3 +134,30 @@ def test_shares_that_do_not_correct_are_flagged():
 def test_a_short_sample_limits_the_automatic_lags(usa):
     fit = quietly(usa.iloc[:14], smoothing=100, significance=0.999)
     assert (fit.lags, fit.well_specified) == (1, False)
+
+
+def test_a_search_of_the_likelihood_alone_also_warns(usa):
+    with pytest.warns(fk.FastKFWarning, match="no well-specified model"):
+        model(usa).fit(smoothing="ml", lags=0, significance=0.9)
+
+
+def test_it_says_if_the_bound_does_not_bind_in_the_model_that_it_reports():
+    data = fk.simulate_ces(30, sigma=0.1, noise_ratio=3, rng=145)
+    fit = model(data).fit()
+    free = Dense.of(data, fit.smoothing, fit.lags).sigma
+    assert fit.params["sigma"] == 0 < free
+    assert any(f"chosen at the bound, it is {free:.4f}" in note for note in fit.notes)
+
+
+def test_a_grid_holds_each_model_at_the_bound_that_it_crosses(usa):
+    table = model(usa).fit(smoothing=100, lags=0, bounds=(0.7, 0.9)).smoothing_table()
+    free = np.array([Dense.of(usa, smoothing, 0).sigma for smoothing in table.index])
+    assert free.min() < 0.7 < 0.9 < free.max()
+    assert_allclose(table["sigma"], free.clip(0.7, 0.9))
+
+
+@pytest.mark.parametrize("years", [11, 70])
+def test_a_weak_alpha_is_noted(usa, years):
+    dense, fit = Dense.of(usa[:years], 100, 0), model(usa[:years]).fit(smoothing=100, lags=0)
+    weak = dense.alpha**2 < 4 * dense.cov[2, 2]
+    assert any("divides by alpha" in note for note in fit.notes) == weak == (years == 11)

@@ -169,3 +169,9 @@ def test_results_are_immutable_and_pickle(usa):
     assert str(pickle.loads(pickle.dumps(own)).fit()) == before
     assert fit.params.equals(model(fk.datasets.penn_world_table("USA")).fit().params)
     assert max(map(len, before.splitlines())) <= 80
+
+
+def test_a_forecast_continues_the_bands_by_default(usa):
+    fit = model(usa).fit(smoothing=100, lags=0)
+    path = np.append(fit.bands()["estimate"].iloc[-2:], fit.forecast(3)["estimate"])
+    assert_allclose(np.diff(path, 2), 0, atol=1e-10)
