@@ -57,7 +57,8 @@ def check_range(name: str, ends: Any) -> tuple[float, float]:
 
 def check_smoothing(values: Any, other_forms: str = "") -> Floats:
     listed = as_list(values)
-    numbers = all(issubclass(kind, Real) and kind is not bool for kind in set(map(type, listed)))
+    kinds = set(map(type, listed))
+    numbers = all(issubclass(kind, Real) for kind in kinds) and bool not in kinds
     if not (listed and numbers and (grid := np.array(listed, float)).min() >= LEAST_SMOOTHING):
         raise InputError(
             f"smoothing must be {other_forms}one or more numbers from {LEAST_SMOOTHING:g} to "
