@@ -152,16 +152,19 @@ class NestedCESResults(Results):
         cov = np.full((2 * count, 2 * count), np.nan)
         for j, fit in enumerate(fits.values()):
             cov[j::count, j::count] = fit.cov.loc[terms, terms]
+        notes = {nest: fit.notes for nest, fit in fits.items()}
+        shared = [x for x in next(iter(notes.values())) if all(x in own for own in notes.values())]
         super().__init__(
             {f"{term}[{nest}]": fit.params[term] for term in terms for nest, fit in fits.items()},
             cov,
             nobs=min(fit.nobs for fit in fits.values()),
             converged=all(fit.converged for fit in fits.values()),
             title="Nested CES production, with smooth trends",
-            statistics={"Well specified": all(fit.well_specified for fit in fits.values())},
+            statistics={"Well specified": self.well_specified},
             notes=[
                 *[f"{missing} Those years are left out."] * bool(missing),
-                *(f"[{nest}] {note}" for nest, fit in fits.items() for note in fit.notes),
+                *shared,
+                *(f"[{nest}] {x}" for nest, own in notes.items() for x in own if x not in shared),
             ],
             df_resid=min((fit._df_resid for fit in fits.values() if fit._df_resid), default=None),
         )
@@ -170,6 +173,25 @@ class NestedCESResults(Results):
     def fits(self) -> dict[str, CESResults]:
         """Each nest's own results, with its paths and bootstrap."""
         return dict(self._fits)
+
+    @property
+    def well_specified(self) -> bool:
+        """Whether every nest passes the NIS and Breusch-Godfrey tests."""
+        return all(fit.well_specified for fit in self._fits.values())
+
+    @property
+    def at_bound(self) -> tuple[str, ...]:
+        """The names of the parameters that are held at a bound."""
+        return tuple(f"sigma[{nest}]" for nest, fit in self._fits.items() if fit.at_bound)
+
+    @property
+    def flags(self) -> dict[str, str]:
+        """Reasons for caution, by subject and nest, such as ``"specification[K,E]"``."""
+        return {
+            f"{subject}[{nest}]": text
+            for nest, fit in self._fits.items()
+            for subject, text in fit.flags.items()
+        }
 
     def wald(
         self,
