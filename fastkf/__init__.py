@@ -17,7 +17,7 @@ from fastkf._version import __version__
 from fastkf.statespace import Initial, OnlineFilter, StateSpace
 
 if TYPE_CHECKING:
-    from fastkf import batch, decay
+    from fastkf import batch, decay, industry
     from fastkf.compat.statsmodels import accelerate, accelerated, acceleration_report
     from fastkf.estimation import CustomModel, Parameter, Results, compare, em, repeat
     from fastkf.models.ces import CESModel, CESRegression, NestedCESModel, simulate_ces
@@ -46,6 +46,7 @@ _LAZY = {
     "compare": "fastkf.estimation",
     "decay": "fastkf.decay",
     "em": "fastkf.estimation",
+    "industry": "fastkf.industry",
     "repeat": "fastkf.estimation",
     "simulate_ces": "fastkf.models.ces",
     "simulate_plants": "fastkf.models.vintage",
@@ -82,6 +83,7 @@ __all__ = [
     "datasets",
     "decay",
     "em",
+    "industry",
     "repeat",
     "show_config",
     "simulate_ces",
