@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 _MOST_BUCKETS = 12
+_EXACT = 1e-12  # a sum of squares that no other start need improve
 _POOR_FIT = 0.05  # of a new machine's efficiency
 
 
@@ -114,25 +115,26 @@ def fit_buckets(
         for caught in (0.95, 0.5)
     ]
     target = shares / shares[0]
-    searches = [
-        least_squares(
-            lambda x: _cascade(x[None], len(shares))[0] - target,
-            start,
-            lambda x: _slopes(x, len(shares)),
-            bounds=(0, 1),
-            ftol=1e-10,
-            xtol=1e-12,
-            gtol=1e-12,
+    searches = []
+    for start in starts:
+        searches.append(
+            least_squares(
+                lambda x: _cascade(x[None], len(shares))[0] - target,
+                start,
+                lambda x: _slopes(x, len(shares)),
+                bounds=(0, 1),
+                gtol=1e-10,
+            )
         )
-        for start in starts
-    ]
+        if searches[-1].cost < _EXACT:
+            break
     best = min(searches, key=lambda search: search.cost)
     outflows, caught = best.x[:count], best.x[count:]
     return BucketFit(
         tuple(outflows.tolist()),
         tuple((outflows[:-1] * caught).tolist()),
         float(shares[0]),
-        bool(best.success),
+        bool(best.success or best.cost < _EXACT),
         tuple(shares.tolist()),
     )
 

@@ -78,16 +78,17 @@ class Panel:
         remedy = f" Name yours with columns={{{role!r}: ...}}." * (role not in self._names)
         return self._existing(self._names.get(role, role), remedy)
 
-    def read(self, role: str, sign: Sign = "any", years: slice = slice(None)) -> Floats:
-        return self.column(self.name(role), sign, years)
+    def read(self, role: str, sign: Sign = "any", part: Any = ...) -> Floats:
+        return self.column(self.name(role), sign, part)
 
-    def column(self, name: Hashable, sign: Sign = "any", years: slice = slice(None)) -> Floats:
-        """A column by its own name, with no value missing in the given years."""
-        values = self.with_gaps(name)[..., years]
+    def column(self, name: Hashable, sign: Sign = "any", part: Any = ...) -> Floats:
+        """A column by its own name, or the `part` of it that is needed, with no value missing."""
+        values: Floats = self.with_gaps(name)[part]
         for wrong, fault in _faults(values, sign):
-            marked = np.zeros(self._rows.size, bool)
-            marked[self._rows[..., years][wrong]] = True
-            self.table.refuse(marked, name, f"of {self.what} {fault}")
+            if wrong.any():
+                marked = np.zeros(self._rows.size, bool)
+                marked[self._rows[part][wrong]] = True
+                self.table.refuse(marked, name, f"of {self.what} {fault}")
         return values
 
     def with_gaps(self, name: Hashable) -> Floats:

@@ -113,7 +113,7 @@ def terleckyj_rd(
     sellers = Panel(suppliers, columns, _TERLECKYJ, keys=("supplier",), what="suppliers")
     order, years = match(sellers.labels, buyers.axes[1], "suppliers", "flows"), _in(sellers, buyers)
     stock = _accumulate(sellers.read("rd", "nonnegative"), depreciation, fill)
-    intensity = stock[:, years] / sellers.read("output", "positive", years)
+    intensity = stock[:, years] / sellers.read("output", "positive", np.s_[:, years])
     total = (buyers.read("flow", "nonnegative") * intensity[order]).sum(axis=1)
     return buyers.frame({"terleckyj": total})["terleckyj"]
 
