@@ -14,6 +14,7 @@ from fastkf.models.industry._ras import ras
 from fastkf.models.industry._rd import decompose_embodied_rd, embodied_rd, terleckyj_rd
 from fastkf.models.industry._response import ShockResponse
 from fastkf.models.industry._results import ProductivityResults
+from fastkf.models.industry._simulate import simulate_industries
 from fastkf.models.industry._solow import panel_regression, solow_residual
 from fastkf.models.industry._specification import Specification
 from fastkf.models.industry._tables import EquationChoice, SpecificationComparison
@@ -38,6 +39,7 @@ __all__ = [
     "output_peaks",
     "panel_regression",
     "ras",
+    "simulate_industries",
     "solow_residual",
     "terleckyj_rd",
 ]
