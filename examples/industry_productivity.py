@@ -49,8 +49,9 @@ def real_industries(folder):
         industry=raw["name"].str.split().str[0],
         output=real("y"),
         materials=real("ii"),
-        # A general deflator, since gamma supplies the change in quality.
-        equipment_investment=raw["v_inv_equip"] / deflator,
+        # A general deflator, since gamma supplies the change in quality. The source rounds to
+        # hundreds, so a 0 is taken as 25.
+        equipment_investment=raw["v_inv_equip"].clip(lower=25) / deflator,
         structures_investment=real("inv_struct"),
     )
     costs = raw[["v_k", "v_l", "v_ii"]]

@@ -94,9 +94,9 @@ def fit_buckets(
     from scipy.optimize import least_squares
 
     count = whole_number("buckets", buckets, 1, _MOST_BUCKETS)
-    if isinstance(profile, decay.Schedule | pd.DataFrame):
-        raise InputError("profile must be shares by age, such as schedule.profile(40).")
-    table = decay.table(profile)
+    table = None if isinstance(profile, decay.Schedule | pd.DataFrame) else decay.table(profile)
+    if table is None or table._varies_by:
+        raise InputError("profile must be shares by age alone, such as schedule.profile(40).")
     ages = profile.keys() if isinstance(profile, pd.Series | Mapping) else None
     oldest = np.size(profile) - 1 if ages is None else int(max(ages))  # type: ignore[arg-type]
     shares = table.profile(oldest).to_numpy()

@@ -1,12 +1,13 @@
 """Industries' capital stocks, on the vintage kernel."""
 
+import warnings
 from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from fastkf._arguments import calendar_year, real_number, whole_number
-from fastkf._errors import InputError
+from fastkf._errors import FastKFWarning, InputError
 from fastkf.decay import Schedule
 from fastkf.models._table import Floats, Indices
 from fastkf.models.industry._inputs import ByIndustry, Columns, Panel, labelled, listing, vector
@@ -56,6 +57,12 @@ class Capital:
             self._gamma = real_number("gamma", gamma)
             if self._gamma <= -1:
                 raise InputError(f"gamma must be above -1; got {gamma!r}.")
+        if (highest := np.max(self._gamma)) > 1:
+            warnings.warn(
+                f"A gamma of {highest:g} means {100 * highest:g}% a year. Give 5% as 0.05.",
+                FastKFWarning,
+                stacklevel=2,
+            )
         if numeraire is None and np.any(self._gamma != 0):
             raise InputError("With gamma, give numeraire: the year whose equipment has quality 1.")
         self._numeraire = None if numeraire is None else calendar_year("numeraire", numeraire)
@@ -92,6 +99,11 @@ class Capital:
 
     def _build(self, investment: Floats, industries: pd.Index, years: Indices) -> Floats:
         """From investment by industry and year."""
+        if self._prior_years and not investment[:, 0].all():
+            raise InputError(
+                f"prior_years extends the investment of {years[0]} backwards, but that is 0 in "
+                f"industry {listing(industries[investment[:, 0] == 0])}. Begin in a later year."
+            )
         back = np.arange(-self._prior_years, 0)
         prior = investment[:, :1] * (1 + self._prior_growth) ** back
         flows, years = np.hstack([prior, investment]), np.append(years[0] + back, years)

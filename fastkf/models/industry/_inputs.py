@@ -132,6 +132,8 @@ class Panel:
     def _read_labels(self, key: str) -> Indices:
         codes, labels = self.table.labels(self.name(key))
         self.table.refuse(codes < 0, self.name(key), f"of {self.what} is missing")
+        if pairs := [label for label in labels if isinstance(label, tuple)]:
+            raise InputError(f"Each {key} needs a name or a code, not the tuple {pairs[0]!r}.")
         order = sort_order(labels)
         self.axes.append(label_index([labels[j] for j in order], key))
         return np.argsort(order)[codes]

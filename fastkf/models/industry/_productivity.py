@@ -57,6 +57,13 @@ class ProductivityModel:
         self._panel = panel = Panel(data, columns, ROLES)
         for role in ("output", "hours", *(columns or ())):
             panel.name(role)
+        taken: dict[Hashable, str] = {}
+        for role in ROLES:
+            # Without γ the two measures of equipment are one.
+            if role != "unadjusted_equipment" and panel.has(role):
+                name = panel.name(role)
+                if (other := taken.setdefault(name, role)) != role:
+                    raise InputError(f"Column {name!r} cannot be both {other} and {role}.")
         self._start = None if start is None else panel.position("start", start)
         self._spill = check_spill(spill)
         self._break_year = None if break_year is None else calendar_year("break_year", break_year)

@@ -60,7 +60,7 @@ class ShockResponse(Summarised):
             if industry not in labels.tolist():
                 raise InputError(f"The run has no industry {plain_repr(industry)}.")
             table = self.deviations[labels.isin([industry])].droplevel("industry")
-            title += f"\n{industry}"
+            title += f"\nIndustry {industry}"
         return draw_deviations(table[_MAIN], ax=ax, title=title)
 
 

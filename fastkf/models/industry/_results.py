@@ -57,7 +57,7 @@ class ProductivityResults(Results):
             estimates,
             (cov + cov.T) / 2,
             nobs=len(y),
-            title=f"Labour productivity of {sample.industry}, specification {self.specification}",
+            title=f"Productivity in industry {sample.industry}, specification {self.specification}",
             statistics={
                 "Years": span(sample.years),
                 "R-squared": self._r_squared,

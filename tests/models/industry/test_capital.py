@@ -51,6 +51,10 @@ def test_bad_stocks():
         Capital(decay=decay, gamma={"a": 0.1}, numeraire=1990).stock(data)
     with refused("above -1.*'b'"):
         Capital(decay=decay, gamma={"a": 0.1, "b": -1}, numeraire=1990)
+    with pytest.warns(fk.FastKFWarning, match="500% a year"):
+        Capital(decay=decay, gamma={"a": 5}, numeraire=1990)
+    with refused("of 1990 backwards, but that is 0 in industry 'b'"):
+        Capital(decay=decay, prior_years=9).stock(data.assign(investment=1 - at(data, "b", 1990)))
     with refused("is negative in industry 'b', year 1993"):
         Capital(decay=decay).stock(data.assign(investment=1 - 2 * at(data, "b", 1993)))
 
@@ -85,6 +89,7 @@ def test_two_buckets_beat_a_grid_search():
         ([1, 0.9, 0.8], "need 6 ages"),
         ([100, 90, 80, 70, 60, 50], "from 0 to 1"),
         (pd.Series(0.5, range(1, 9)), "age 0"),
+        ({("a", 1990, 0): 1, ("a", 1990, 1): 0.5}, "by age alone"),
         (fk.decay.none(), "shares by age"),
     ],
 )

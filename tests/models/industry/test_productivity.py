@@ -174,8 +174,10 @@ def test_comparison_uses_the_same_years(data):
     assert max(map(len, found.summary().splitlines())) <= 80
 
 
-def test_the_choice_finds_the_true_equation(data):
-    data = data.sort_values("year")
+def test_the_choice_finds_the_true_equation():
+    # A stock and its lag are so alike that it takes little noise to tell them apart for certain.
+    data = fk.industry.simulate_industries(3, 40, noise=0.001, rng=0)
+    data["industry"] = np.repeat(["wood", "food", "steel"], 40)
     late = data["industry"] == "steel"
     stocks = ["equipment", "structures"]
     data.loc[late, stocks] = data.loc[late, stocks].shift(-1).ffill()
@@ -210,6 +212,8 @@ def test_only_the_cells_that_are_needed_must_be_there(data):
 def test_bad_models(data):
     for call, pattern in [
         (lambda: ProductivityModel(data[~at(data, "food", 1999)]), "industry 'food', year 1999"),
+        (lambda: ProductivityModel(data, columns={"energy": "rd"}), "both energy and rd"),
+        (lambda: ProductivityModel(data.assign(industry=[(1, 2)] * 120)), "not the tuple"),
         (lambda: ProductivityModel(data).fit("oil"), "no industry 'oil'"),
         (lambda: ProductivityModel(data).fit("wood", "4'"), "no specification"),
         (lambda: ProductivityModel(data.drop(columns="energy")).compare(), "no column 'energy'"),
