@@ -120,7 +120,7 @@ choice = model.choose(["3'", '4"', 12])
 print(choice, end="\n\n")
 label = "Printing" if folder else names[0]
 print(f'Simulated errors of 0.5% in output, in specification 4" for industry {label}')
-print(model.fit(label, '4"').measurement_bias(500, rng=rng).round(4), end="\n\n")
+print(model.fit(label, '4"').measurement_bias(200, rng=rng).round(4), end="\n\n")
 
 last = data[data["year"] == years[-1]].set_index("industry").loc[names]
 purchases = rng.dirichlet(np.ones(len(names)), len(names)).T * 0.3

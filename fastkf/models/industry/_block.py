@@ -162,7 +162,7 @@ class ProductivityBlock:
         factor[self._industries.isin(hit), first:end] += size
         base = self._solve(panel, final_demand, {})
         shocked = self._solve(panel, final_demand, {asset: factor})
-        when = f"from {panel.years[first]} on" if permanent else f"in {panel.years[first]} only"
+        when = f"from {panel.years[first]}" if permanent else f"in {panel.years[first]} only"
         where = "" if industries is None else f", in industry {listing(hit)}"
         title = f"{asset.capitalize()} investment {100 * size:+g}% {when}{where}"
         return ShockResponse(base, shocked, title)
