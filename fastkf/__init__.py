@@ -17,7 +17,7 @@ from fastkf._version import __version__
 from fastkf.statespace import Initial, OnlineFilter, StateSpace
 
 if TYPE_CHECKING:
-    from fastkf import batch, decay
+    from fastkf import batch, decay, industry
     from fastkf.compat.statsmodels import accelerate, accelerated, acceleration_report
     from fastkf.estimation import CustomModel, Parameter, Results, compare, em, repeat
     from fastkf.io import read_table
@@ -49,6 +49,7 @@ _LAZY = {
     "compare": "fastkf.estimation",
     "decay": "fastkf.decay",
     "em": "fastkf.estimation",
+    "industry": "fastkf.industry",
     "read_table": "fastkf.io",
     "repeat": "fastkf.estimation",
     "simulate_ces": "fastkf.models.ces",
@@ -87,6 +88,7 @@ __all__ = [
     "datasets",
     "decay",
     "em",
+    "industry",
     "read_table",
     "repeat",
     "show_config",
