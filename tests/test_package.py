@@ -1,4 +1,4 @@
-"""The choice of build, the import, the command and the examples."""
+"""The choice of build, the import, the manual and the examples."""
 
 import os
 import re
@@ -11,7 +11,6 @@ import pytest
 
 import fastkf as fk
 from fastkf import _kernels
-from fastkf.cli import main
 
 ROOT = Path(__file__).parents[1]
 
@@ -54,19 +53,6 @@ fk.StateSpace(transition=0.5, design=1, state_cov=1, obs_cov=1,
 print({"pandas", "scipy", "matplotlib", "statsmodels", "tqdm"} & set(sys.modules))
 """
     assert python("-c", script).stdout == "set()\n"
-
-
-def test_demo(capsys):
-    assert main(["demo"]) == 0
-    output = capsys.readouterr().out
-    assert f"kernels: {_kernels.build}" in output
-    assert re.search(r"^Log-likelihood +-633\.4646\nAIC", output, re.MULTILINE)
-    assert re.search(r"^level +1469\.\d+ .*\nnoise +1509[89]\.", output, re.MULTILINE)
-    assert "Log-likelihood -381.506" in output
-    assert re.search(r"^1900 +missing", output, re.MULTILINE)
-    assert re.search(r"^1973 ", output, re.MULTILINE)
-    assert re.search(r"in [\d,]{6,7} simulated plant-years", output)
-    assert max(map(len, output.splitlines())) <= 80
 
 
 @pytest.mark.parametrize(

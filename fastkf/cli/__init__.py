@@ -1,24 +1,55 @@
 """The ``fastkf`` command."""
 
-import argparse
+import os
+import re
+import sys
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
-from fastkf._version import __version__
+from fastkf._errors import FastKFError
+from fastkf.cli._options import LIBRARY_OPTIONS, UsageError, build_parser
 
 __all__ = ["main"]
 
+_MISTAKE, _NOT_CONVERGED, _INTERRUPTED = 2, 3, 130
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
-        prog="fastkf", description="State-space econometrics on compiled Kalman kernels."
-    )
-    parser.add_argument("--version", action="version", version=f"fastkf {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("demo", help="smooth the Nile, and fit simulated plant-years")
-    parser.parse_args(argv)
-    from fastkf.cli import _demo_nile, _demo_vintage  # slow to load, so after --help
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # summaries have Greek letters
+    try:
+        options = build_parser().parse_args(argv)
+        from fastkf.cli._commands import run  # slow to load, so after --help
 
-    _demo_nile.run()
-    print()
-    _demo_vintage.run()
-    return 0
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = _show_warning
+            converged = run(options)
+        sys.stdout.flush()
+        return 0 if converged else _NOT_CONVERGED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (FastKFError, UsageError, OSError, MemoryError) as error:
+        _say("error", str(error) or "There is not enough memory.")
+        return _MISTAKE
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _say("warning", str(message))
+
+
+def _say(kind: str, message: str) -> None:
+    """One line, which names options as the command does."""
+    message = message.replace("day_first=True or day_first=False", "--day-first or --no-day-first")
+    message = re.sub(
+        rf"\b({'|'.join(LIBRARY_OPTIONS)})=(?=(\S?))",
+        lambda found: f"--{found[1].replace('_', '-')}{' ' * (found[2] not in ',.')}",
+        message,
+    )
+    line = "".join(c if c.isprintable() else " " for c in message)
+    print(f"fastkf: {kind}: {line}", file=sys.stderr)

@@ -195,7 +195,8 @@ def _warn_of_stray_text(column: _Column) -> None:
     if 0 < share <= 0.25 and not any(map(_CODE.fullmatch, column.texts)):
         warnings.warn(
             f"{column.place(column.values[stray.argmax()])} is not a number or date as the others "
-            "are, so the column is text. Correct it, or use missing=, footer_rows= or text_columns=.",
+            "are, so the column is text. Correct it, or use missing=, footer_rows= or "
+            "text_columns=.",
             FastKFWarning,
             stacklevel=7,
         )

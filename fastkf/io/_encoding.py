@@ -85,6 +85,6 @@ def _looks_western(word: str) -> bool:
         foreign = sum(not letter.isascii() for letter in part)
         if foreign and not (part.isalpha() and (foreign < len(part) or len(part) == 1)):
             return False
-        if re.search("[a-z][À-ÞŠŽŒŸ]|[^\x00-\x7f]{4}", part):
+        if re.search("[a-z][À-ÞŠŽŒ]|Ÿ|[^\x00-\x7f]{4}", part):
             return False
     return True

@@ -48,6 +48,27 @@ def draw_path(table: pd.DataFrame, *, ax: Axes | None, label: str, level: float)
     return ax
 
 
+def draw_smoothed(table: pd.DataFrame, steps: int, *, label: str) -> Axes:
+    """A series with its trend, its filled gaps, and a forecast in the last `steps` rows."""
+    ax, time = _axes(None), table.index
+    x = (time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time).to_numpy()
+    past = len(table) - steps
+    gaps = np.flatnonzero(table["observed"][:past].isna())
+    band: dict[str, Any] = {"alpha": _BAND_OPACITY, "linewidth": 0}
+    ax.plot(x, table["observed"], ".-", color="0.55", linewidth=0.6, markersize=3, label="data")
+    ax.plot(x[:past], table["trend"][:past], color="C0", label="trend")
+    ax.fill_between(x[:past], table["trend_lower"][:past], table["trend_upper"][:past], **band)
+    if len(gaps):
+        ax.plot(x[gaps], table["estimate"].iloc[gaps], "x", color="C3", label="filled gaps")
+    if steps:
+        ahead = table[past:]
+        ax.plot(x[past:], ahead["estimate"], ".-", color="C1", label="forecast")
+        ax.fill_between(x[past:], ahead["lower"], ahead["upper"], color="C1", **band)
+    ax.set(xlabel=_literal(time.name), ylabel=f"{_literal(label)}, with {_interval(0.95)}s")
+    ax.legend(frameon=False)
+    return ax
+
+
 def draw_line(values: pd.Series, *, ax: Axes | None, label: str, name: str) -> Axes:
     """A quantity that is never negative, along whole numbers. `name` is for a legend."""
     ax = _axes(ax)
