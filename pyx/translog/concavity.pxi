@@ -1,0 +1,109 @@
+# The barrier that keeps the price function concave: the sum over years of log det(C[t] - B),
+# where C[t] = diag(v[t]) - v[t] v[t]' without the last input. B leads the point, by lower rows.
+#
+# Years are the last axis of every array, so each loop over them runs on vectors.
+
+
+@cython.final
+cdef class Barrier:
+    """For the matrices C as an array (k, k, years)."""
+
+    cdef readonly idx size
+    cdef idx k, years
+    cdef list arrays
+    cdef const double* limits
+    cdef double* inverse  # (k, k, years) of C - B, after value()
+    cdef double* pivots  # (years)
+    cdef double* determinants  # (years)
+
+    def __cinit__(self, cnp.ndarray limits not None):
+        if limits.ndim != 3:
+            raise ValueError("limits needs three axes")
+        self.k, self.years = limits.shape[0], limits.shape[2]
+        self.size = self.k * (self.k + 1) // 2
+        self.arrays = [limits]
+        self.limits = floats(limits, self.k * self.k * self.years)
+        self.inverse = new_array(self.arrays, self.k * self.k * self.years)
+        self.pivots = new_array(self.arrays, self.years)
+        self.determinants = new_array(self.arrays, self.years)
+
+    def expand(self, entries):
+        """The value, the gradient and minus the Hessian; minus infinity and NaN outside."""
+        slope, bend = np.full(self.size, np.nan), np.full((self.size, self.size), np.nan)
+        cdef double value = self.value(floats(entries, self.size))
+        if value > -INFINITY:
+            self.slope(floats(slope, self.size))
+            self.bend(floats(bend, self.size * self.size))
+        return value, slope, bend
+
+    cdef inline double* at(self, idx i, idx j) noexcept nogil:
+        return self.inverse + (i * self.k + j) * self.years
+
+    cdef double value(self, const double* b) noexcept nogil:
+        """Invert each C - B by Gauss-Jordan steps, whose pivots are positive only inside."""
+        cdef idx k = self.k, years = self.years, i, j, t
+        cdef double entry, result = 0
+        cdef double* target
+        for i in range(k):
+            for j in range(k):
+                entry, target = b[max(i, j) * (max(i, j) + 1) // 2 + min(i, j)], self.at(i, j)
+                for t in range(years):
+                    target[t] = self.limits[(i * k + j) * years + t] - entry
+        for t in range(years):
+            self.determinants[t] = 1
+        for i in range(k):
+            target = self.at(i, i)
+            for t in range(years):
+                if not target[t] > 0:
+                    return -INFINITY
+            for t in range(years):
+                self.determinants[t] *= target[t]
+                self.pivots[t] = 1 / target[t]
+                target[t] = 1
+            self.eliminate(i)
+        for t in range(years):
+            result += log(self.determinants[t])
+        return result
+
+    cdef void eliminate(self, idx row) noexcept nogil:
+        cdef idx i, j, t
+        cdef double* target
+        cdef double* source
+        cdef double* factor
+        for j in range(self.k):
+            target = self.at(row, j)
+            for t in range(self.years):
+                target[t] *= self.pivots[t]
+        for i in range(self.k):
+            if i == row:
+                continue
+            factor = self.at(i, row)
+            for j in range(self.k):
+                if j != row:
+                    target, source = self.at(i, j), self.at(row, j)
+                    for t in range(self.years):
+                        target[t] -= factor[t] * source[t]
+            for t in range(self.years):
+                factor[t] *= -self.pivots[t]
+
+    cdef void slope(self, double* out) noexcept nogil:
+        cdef idx i, j, t
+        for i in range(self.k):
+            for j in range(i + 1):
+                out[0] = 0
+                for t in range(self.years):
+                    out[0] -= self.at(i, j)[t]
+                out[0] *= 1 if i == j else 2
+                out += 1
+
+    cdef void bend(self, double* out) noexcept nogil:
+        """The sum of tr(W dB W dB) for each pair of entries, with W the inverse."""
+        cdef idx i, j, p, q
+        for i in range(self.k):
+            for j in range(i + 1):
+                for p in range(self.k):
+                    for q in range(p + 1):
+                        out[0] = (dot(self.at(i, p), self.at(j, q), self.years)
+                                  + dot(self.at(i, q), self.at(j, p), self.years))
+                        out[0] *= (1 if i == j else 2) * (0.5 if p == q else 1)
+                        out += 1
