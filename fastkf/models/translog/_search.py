@@ -1,0 +1,149 @@
+"""Climb to constrained maxima from many starts, and prove that each is one.
+
+The kernel's quasi-Newton search follows the barrier's weight down to `WEIGHT`. Its own verdict is
+not used: a point has converged when the measured Hessian shows no way up and the Newton step is
+a negligible part of a standard error. Otherwise that Hessian begins another round.
+"""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fastkf._arguments import generator
+from fastkf._kernels.translog import Climber, Likelihood
+from fastkf.estimation._repeat import Seed, repeat, stop_if_cancelled
+from fastkf.models._table import Floats
+from fastkf.models.translog._problem import Problem
+from fastkf.models.translog._start import first_start, nearby_start, random_start, refold, scales
+
+# Each binding constraint costs the log-likelihood the barrier's last weight.
+WEIGHT = 1e-8
+_WEIGHTS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, WEIGHT)
+SAME_HEIGHT = 1e-4  # log-likelihoods this close are those of one maximum
+FLAT = 1e-4  # a curvature, in units of the scales, that differences cannot tell from zero
+STEP = 1e-5  # of a difference, in units of the scales
+_CLOSE = 1e-6  # a squared Newton step, in standard errors
+_ROUND = 300  # iterations between measurements of the Hessian
+_LEADERS = 4  # the maxima around which the second half of the starts is drawn
+
+
+class Peak(NamedTuple):
+    point: Floats
+    loglike: float
+    converged: bool
+    iterations: int
+
+
+def search(
+    problem: Problem,
+    *,
+    starts: int,
+    max_iter: int,
+    rng: Seed,
+    workers: int,
+    executor: Executor | None,
+    progress: bool | None,
+) -> list[Peak]:
+    """One start from the data's moments, random ones, and then ones near the best maxima."""
+    run = partial(repeat, rng=generator(rng), workers=workers, executor=executor, progress=progress)
+    peaks = [climb(problem, first_start(problem), max_iter)]
+    if count := starts // 2:
+        peaks += run(partial(_from_anywhere, problem, max_iter), count, label="random starts")
+    if count := starts - len(peaks):
+        leaders = [peak.point for peak in distinct(peaks)[:_LEADERS]]
+        peaks += run(partial(_from_near, problem, leaders, max_iter), count, label="nearby starts")
+    return peaks
+
+
+def distinct(peaks: Sequence[Peak]) -> list[Peak]:
+    """One search for each height, from the top down, and a converged one where there is one."""
+    kept: list[Peak] = []
+    for peak in sorted(peaks, key=lambda peak: -peak.loglike):
+        if not kept or peak.loglike < kept[-1].loglike - SAME_HEIGHT:
+            kept.append(peak)
+        elif peak.converged and not kept[-1].converged:
+            kept[-1] = peak
+    return kept
+
+
+def climb(problem: Problem, point: Floats, max_iter: int) -> Peak:
+    likelihood, barrier, steps = problem.likelihood(), problem.barrier(), scales(problem)
+    information, stage, used, loglike = np.diag(steps**-2), 0, 0, -np.inf
+    while used < max_iter:
+        stop_if_cancelled()
+        climber = Climber(likelihood, barrier, point, information)
+        budget = min(_ROUND, max_iter - used)
+        while (
+            climber.climb(_WEIGHTS[stage], 0.1 * _WEIGHTS[stage], budget)
+            or climber.iterations < budget
+        ) and stage < len(_WEIGHTS) - 1:
+            stage += 1
+        used += max(climber.iterations, 1)
+        stalled = climber.iterations < budget and not climber.loglike > loglike + 1e-9
+        point, loglike = refold(problem, climber.point), climber.loglike
+        own = measure(likelihood, point, steps)
+        if not np.isfinite(own).all():
+            break
+        slope, total = with_barrier(problem, point, steps, likelihood.gradient(point)[1], own)
+        curvatures, axes = np.linalg.eigh(total)
+        distance = ((slope @ axes) ** 2 / np.maximum(abs(curvatures), FLAT)).sum()
+        if curvatures[0] > -FLAT and distance < _CLOSE:
+            return Peak(point, loglike, True, used)
+        if curvatures[0] <= -FLAT and distance < 1e-3:
+            point = _leave_saddle(problem, likelihood, point, loglike, steps * axes[:, 0])
+        if stalled:
+            break
+        curvatures, axes = np.linalg.eigh(own)
+        axes /= steps[:, None]
+        information = (axes * np.maximum(abs(curvatures), 10 * FLAT)) @ axes.T
+    return Peak(point, likelihood.gradient(point)[0], False, used)
+
+
+def measure(likelihood: Likelihood, point: Floats, steps: Floats) -> Floats:
+    """Minus the Hessian in units of the scales, from differences of the exact gradient."""
+    rows = [
+        likelihood.gradient(point - move)[1] - likelihood.gradient(point + move)[1]
+        for move in np.diag(STEP * steps)
+    ]
+    information = np.array(rows) * steps / (2 * STEP)
+    return (information + information.T) / 2
+
+
+def with_barrier(
+    problem: Problem, point: Floats, steps: Floats, slope: Floats, information: Floats
+) -> tuple[Floats, Floats]:
+    """The slope and information with the barrier's added, in units of the scales.
+
+    The barrier is all but rigid across a binding constraint, and supplies its curvature along it.
+    """
+    size = problem.n_beta
+    _, push, bend = problem.barrier().expand(point[:size])
+    slope, information = slope * steps, information.copy()
+    slope[:size] += WEIGHT * push * steps[:size]
+    information[:size, :size] += WEIGHT * bend * np.outer(steps[:size], steps[:size])
+    return slope, information
+
+
+def _leave_saddle(
+    problem: Problem, likelihood: Likelihood, point: Floats, loglike: float, axis: Floats
+) -> Floats:
+    barrier = problem.barrier()
+    best = point
+    for trial in point + np.outer(np.outer([1, -1], 4.0 ** np.arange(-4, 2)), axis):
+        inside = barrier.expand(trial[: problem.n_beta])[0] > -np.inf
+        if inside and (reached := likelihood.gradient(trial)[0]) > loglike:
+            best, loglike = trial, reached
+    return best
+
+
+def _from_anywhere(problem: Problem, max_iter: int, rng: np.random.Generator) -> Peak:
+    return climb(problem, random_start(problem, rng), max_iter)
+
+
+def _from_near(
+    problem: Problem, leaders: Sequence[Floats], max_iter: int, rng: np.random.Generator
+) -> Peak:
+    return climb(problem, nearby_start(problem, leaders[rng.integers(len(leaders))], rng), max_iter)
