@@ -10,6 +10,9 @@
 # Var u = I - A A'. With K = (I + M M')^-1, A = 2 K M and Var u = (2 K - I)^2. This folds at
 # singular values of 1: every point is valid, and a maximum with a singular Var u or a unit root
 # is an ordinary maximum in M. A model without latent variables has no z, S or M.
+#
+# The engine sees z reflected in a fixed mirror H, so S H and H M H. The first entries of z often
+# have almost no shock, which would send the engine to its slower and less precise vague start.
 
 
 @cython.final
@@ -29,6 +32,8 @@ cdef class Likelihood:
     cdef double* obs_cov
     cdef double* intercept
     cdef double* root  # G
+    cdef double* mirror  # H
+    cdef double* free  # H M H
     cdef double* inverse  # K
     cdef double* dynamics  # A
     cdef double* work  # three square matrices
@@ -62,9 +67,14 @@ cdef class Likelihood:
 
         self.scratch = []
         self.root = new_array(self.scratch, n * n)
+        self.mirror = new_array(self.scratch, n * n)
+        self.free = new_array(self.scratch, n * n)
         self.inverse = new_array(self.scratch, n * n)
         self.dynamics = new_array(self.scratch, n * n)
         self.work = new_array(self.scratch, 3 * n * n)
+        normal = np.eye(n)[n - 1] - n ** -0.5  # spreads the last entry evenly over all
+        mirror = np.eye(n) - 2 * np.outer(normal, normal) / (normal @ normal)
+        memcpy(self.mirror, floats(mirror, n * n), n * n * sizeof(double))
 
     def gradient(self, point):
         """The log-likelihood and its gradient; minus infinity and NaN where the filter fails."""
@@ -98,8 +108,8 @@ cdef class Likelihood:
             self.pull_loadings(floats(d["design"], self.periods * n * m),
                                floats(d["transition"], m * m), slope + first)
             first += n * (n + 1) // 2
-            self.pull_dynamics(point + first, floats(d["transition"], m * m),
-                               floats(d["noise"], m * m), slope + first)
+            self.pull_dynamics(floats(d["transition"], m * m), floats(d["noise"], m * m),
+                               slope + first)
         return run.loglike if isfinite(dot(slope, slope, self.size)) else -INFINITY
 
     cdef bint build(self, const double* point) noexcept nogil:
@@ -140,19 +150,23 @@ cdef class Likelihood:
                 slope[0] = (half[i * n + j] + half[j * n + i]) * (1 if i == j else 2)
                 slope += 1
 
-    cdef void build_loadings(self, const double* loadings) noexcept nogil:
+    cdef void build_loadings(self, const double* entries) noexcept nogil:
         cdef idx n = self.n, m = n + 1, t, i, j
-        cdef const double* last = loadings + n * (n - 1) // 2
+        cdef double* loadings = self.work + n * n
         cdef double* design
         cdef double entry
-        memcpy(self.transition + n * m, last, n * sizeof(double))
+        memset(self.work, 0, n * n * sizeof(double))
+        for i in range(n):
+            memcpy(self.work + i * n, entries + i * (i + 1) // 2, (i + 1) * sizeof(double))
+        multiply(loadings, self.work, self.mirror, n, False)
+        memcpy(self.transition + n * m, loadings + (n - 1) * n, n * sizeof(double))
         for t in range(self.periods):
             design = self.design + t * n * m
             for j in range(n):
-                entry = last[j]
-                for i in range(j, n - 1):
-                    design[i * m + j] = loadings[i * (i + 1) // 2 + j]
-                    entry += self.prices[t * (n - 1) + i] * design[i * m + j]
+                entry = loadings[(n - 1) * n + j]
+                for i in range(n - 1):
+                    design[i * m + j] = loadings[i * n + j]
+                    entry += self.prices[t * (n - 1) + i] * loadings[i * n + j]
                 design[(n - 1) * m + j] = entry
 
     cdef void pull_loadings(self, const double* of_design, const double* of_transition,
@@ -161,19 +175,27 @@ cdef class Likelihood:
         cdef const double* own
         cdef double entry
         for i in range(n):
-            for j in range(i + 1):
+            for j in range(n):
                 entry = of_transition[n * m + j] if i == n - 1 else 0
                 for t in range(self.periods):
                     own = of_design + t * n * m + j
                     entry += own[i * m]
                     if i < n - 1:
                         entry += self.prices[t * (n - 1) + i] * own[(n - 1) * m]
-                slope[i * (i + 1) // 2 + j] = entry
+                self.work[j] = entry
+            for j in range(i + 1):
+                slope[i * (i + 1) // 2 + j] = dot(self.work, self.mirror + j * n, n)
 
-    cdef bint build_dynamics(self, const double* free) noexcept nogil:
+    cdef void reflect(self, double* out, const double* matrix) noexcept nogil:
+        multiply(self.work, self.mirror, matrix, self.n, False)
+        multiply(out, self.work, self.mirror, self.n, False)
+
+    cdef bint build_dynamics(self, const double* entries) noexcept nogil:
         cdef idx n = self.n, m = n + 1, i, j
+        cdef double* free = self.free
         cdef double* square = self.work
         cdef double* shock = self.work + n * n
+        self.reflect(free, entries)
         multiply(square, free, free, n, True)
         memset(self.inverse, 0, n * n * sizeof(double))
         for i in range(n):
@@ -195,8 +217,8 @@ cdef class Likelihood:
                 self.noise[i * m + j] = square[i * n + j]
         return True
 
-    cdef void pull_dynamics(self, const double* free, const double* of_transition,
-                            const double* of_noise, double* slope) noexcept nogil:
+    cdef void pull_dynamics(self, const double* of_transition, const double* of_noise,
+                            double* slope) noexcept nogil:
         """With W = dL/dA - 2 dL/dVar(u) A and V = K W A', dL/dM = 2 K W - (V + V') M."""
         cdef idx n = self.n, m = n + 1, i, j, k
         cdef double* w = self.work
@@ -212,4 +234,5 @@ cdef class Likelihood:
             for j in range(n):
                 slope[i * n + j] = 2 * kw[i * n + j]
             for k in range(n):
-                add_scaled(slope + i * n, -v[i * n + k] - v[k * n + i], free + k * n, n)
+                add_scaled(slope + i * n, -v[i * n + k] - v[k * n + i], self.free + k * n, n)
+        self.reflect(slope, slope)

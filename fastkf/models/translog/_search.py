@@ -21,12 +21,13 @@ from fastkf.models.translog._start import first_start, nearby_start, random_star
 
 # Each binding constraint costs the log-likelihood the barrier's last weight.
 WEIGHT = 1e-8
-_WEIGHTS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, WEIGHT)
+_WEIGHTS = np.geomspace(1e-2, WEIGHT, 7)
 SAME_HEIGHT = 1e-4  # log-likelihoods this close are those of one maximum
 FLAT = 1e-4  # a curvature, in units of the scales, that differences cannot tell from zero
 STEP = 1e-5  # of a difference, in units of the scales
 _CLOSE = 1e-6  # a squared Newton step, in standard errors
 _ROUND = 300  # iterations between measurements of the Hessian
+_MOST_STALLS = 3  # rounds without a gain
 _LEADERS = 4  # the maxima around which the second half of the starts is drawn
 
 
@@ -71,19 +72,16 @@ def distinct(peaks: Sequence[Peak]) -> list[Peak]:
 
 def climb(problem: Problem, point: Floats, max_iter: int) -> Peak:
     likelihood, barrier, steps = problem.likelihood(), problem.barrier(), scales(problem)
-    information, stage, used, loglike = np.diag(steps**-2), 0, 0, -np.inf
-    while used < max_iter:
+    information, stage, used, best, stalls = np.diag(steps**-2), 0, 0, -np.inf, 0
+    while used < max_iter and stalls < _MOST_STALLS:
         stop_if_cancelled()
         climber = Climber(likelihood, barrier, point, information)
-        budget = min(_ROUND, max_iter - used)
-        while (
-            climber.climb(_WEIGHTS[stage], 0.1 * _WEIGHTS[stage], budget)
-            or climber.iterations < budget
-        ) and stage < len(_WEIGHTS) - 1:
-            stage += 1
+        for weight in _WEIGHTS[stage:]:
+            if not climber.climb(weight, 0.1 * weight, min(_ROUND, max_iter - used)):
+                break
         used += max(climber.iterations, 1)
-        stalled = climber.iterations < budget and not climber.loglike > loglike + 1e-9
         point, loglike = refold(problem, climber.point), climber.loglike
+        stalls, best = stalls + (not loglike > best + 1e-6), max(best, loglike)
         own = measure(likelihood, point, steps)
         if not np.isfinite(own).all():
             break
@@ -92,10 +90,11 @@ def climb(problem: Problem, point: Floats, max_iter: int) -> Peak:
         distance = ((slope @ axes) ** 2 / np.maximum(abs(curvatures), FLAT)).sum()
         if curvatures[0] > -FLAT and distance < _CLOSE:
             return Peak(point, loglike, True, used)
-        if curvatures[0] <= -FLAT and distance < 1e-3:
+        if curvatures[0] <= -FLAT and distance < 1e-2:
             point = _leave_saddle(problem, likelihood, point, loglike, steps * axes[:, 0])
-        if stalled:
-            break
+        # Under a light barrier a search can only creep along the curved boundary. Back away.
+        stage = 0 if curvatures[0] <= -FLAT else int((0.1 * distance < _WEIGHTS[:-1]).sum())
+        point[: problem.n_beta] *= 1 - 0.1 * _WEIGHTS[stage]
         curvatures, axes = np.linalg.eigh(own)
         axes /= steps[:, None]
         information = (axes * np.maximum(abs(curvatures), 10 * FLAT)) @ axes.T
