@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fastkf import batch, decay
     from fastkf.compat.statsmodels import accelerate, accelerated, acceleration_report
     from fastkf.estimation import CustomModel, Parameter, Results, compare, em, repeat
+    from fastkf.models.translog import TranslogIndustries, TranslogModel, simulate_translog
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
     from fastkf.regulator import (
         Regulator,
@@ -34,6 +35,8 @@ _LAZY = {
     "Parameter": "fastkf.estimation",
     "Regulator": "fastkf.regulator",
     "Results": "fastkf.estimation",
+    "TranslogIndustries": "fastkf.models.translog",
+    "TranslogModel": "fastkf.models.translog",
     "VintageModel": "fastkf.models.vintage",
     "accelerate": "fastkf.compat.statsmodels",
     "accelerated": "fastkf.compat.statsmodels",
@@ -44,6 +47,7 @@ _LAZY = {
     "em": "fastkf.estimation",
     "repeat": "fastkf.estimation",
     "simulate_plants": "fastkf.models.vintage",
+    "simulate_translog": "fastkf.models.translog",
     "solve_dare": "fastkf.regulator",
     "solve_discrete_lyapunov": "fastkf.regulator",
     "solve_discrete_sylvester": "fastkf.regulator",
@@ -64,6 +68,8 @@ __all__ = [
     "Results",
     "StateSpace",
     "TooLargeError",
+    "TranslogIndustries",
+    "TranslogModel",
     "VintageModel",
     "__version__",
     "accelerate",
@@ -77,6 +83,7 @@ __all__ = [
     "repeat",
     "show_config",
     "simulate_plants",
+    "simulate_translog",
     "solve_dare",
     "solve_discrete_lyapunov",
     "solve_discrete_sylvester",

@@ -4,6 +4,7 @@ A point is (b, G, S, M), as `pyx/translog/likelihood.pxi` defines them. b holds 
 then α and the drift, then the trend model's biases and acceleration, then any added coefficients.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +70,12 @@ class Problem:
         units = np.append(np.diff(shares, axis=0).std(axis=0), self.growth.std())
         self.units = np.maximum(units, _LEAST_UNIT)
         self._lower = np.tri(self.n, dtype=bool)
+
+    def with_terms(self, terms: Floats) -> "Problem":
+        other = copy(self)
+        other.terms, other.prices = terms, np.ascontiguousarray(terms[:, self.n_beta :])
+        other.regressors = other._regressors()
+        return other
 
     def likelihood(self) -> Likelihood:
         return Likelihood(self.y, self.regressors, self.prices, self.units, self.latent)

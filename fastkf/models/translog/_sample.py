@@ -11,7 +11,7 @@ from fastkf._arguments import as_list, calendar_year, one_of
 from fastkf._errors import InputError
 from fastkf.models._table import Floats, Indices, Mask, Table
 
-_RESERVED = ("output", "technology", "induced", "autonomous")
+_RESERVED = ("output", "technology", "growth", "induced", "autonomous")
 _ROUNDING = 0.002 + 1e-12  # four shares, each rounded to three decimals
 _COLLINEAR = 1e-6  # of a column's size; data files seldom hold more digits
 _YEARS_SHOWN = 5

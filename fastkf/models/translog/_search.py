@@ -51,12 +51,17 @@ def search(
     """One start from the data's moments, random ones, and then ones near the best maxima."""
     run = partial(repeat, rng=generator(rng), workers=workers, executor=executor, progress=progress)
     peaks = [climb(problem, first_start(problem), max_iter)]
-    if count := starts // 2:
+    if count := independent(starts) - 1:
         peaks += run(partial(_from_anywhere, problem, max_iter), count, label="random starts")
     if count := starts - len(peaks):
         leaders = [peak.point for peak in distinct(peaks)[:_LEADERS]]
         peaks += run(partial(_from_near, problem, leaders, max_iter), count, label="nearby starts")
     return peaks
+
+
+def independent(starts: int) -> int:
+    """How many of the first starts owe nothing to the other searches."""
+    return min(starts, max(starts // 2, 8))
 
 
 def distinct(peaks: Sequence[Peak]) -> list[Peak]:

@@ -1,0 +1,110 @@
+"""What a maximum says of its own precision, and which of its bounds it is on."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastkf.models._table import Floats, Mask
+from fastkf.models.translog._problem import Problem
+from fastkf.models.translog._search import FLAT, STEP, Peak, measure, with_barrier
+from fastkf.models.translog._start import scales
+
+# The barrier leaves a slack of its weight over the multiplier, so near 1e-8 where it binds.
+_BINDING = 1e-5
+_VANISHED = 1e-3  # a standard deviation, in units of the series' yearly changes
+_UNIT_ROOT = 1e-6
+_FLAT_SHARE = 1e-2
+_PINNED = 1e-3  # of a coordinate's scale: only the barrier makes a standard error so small
+
+
+class Precision(NamedTuple):
+    """In units of `steps`, the covariance is root root', and `flat` holds the level directions."""
+
+    point: Floats
+    steps: Floats
+    root: Floats
+    flat: Floats
+
+    def propagate(self, function: Callable[[Floats], Floats]) -> Floats:
+        """The delta method: a root of the covariance, NaN for a value that is not identified."""
+        jacobian = differences(function, self.point, self.steps)
+        root = jacobian @ self.root
+        size = np.linalg.norm(jacobian, axis=-1)
+        root[np.linalg.norm(jacobian @ self.flat, axis=-1) > _FLAT_SHARE * size] = np.nan
+        return root
+
+
+class Bounds(NamedTuple):
+    """`slack` is the least eigenvalue of C⁻¹(C - B) in each year; directions are unit rows."""
+
+    slack: Floats
+    silent_errors: Floats
+    silent_shocks: Floats
+    largest_root: float
+
+    @property
+    def binding(self) -> Mask:
+        return self.slack < _BINDING
+
+    @property
+    def unit_root(self) -> bool:
+        return self.largest_root > 1 - _UNIT_ROOT
+
+
+def differences(function: Callable[[Floats], Floats], point: Floats, steps: Floats) -> Floats:
+    """Derivatives along a new last axis, in units of `steps`."""
+    rows = [function(point + move) - function(point - move) for move in np.diag(STEP * steps)]
+    return np.stack(rows, axis=-1) / (2 * STEP)
+
+
+def information(problem: Problem, point: Floats, steps: Floats) -> Floats:
+    own = measure(problem.likelihood(), point, steps)
+    return with_barrier(problem, point, steps, np.zeros(len(point)), own)[1]
+
+
+def inverse_root(information: Floats) -> tuple[Floats, Floats]:
+    """A root of the inverse within the curved directions, and the others."""
+    curvatures, axes = np.linalg.eigh(information)
+    curved = curvatures > FLAT
+    return axes[:, curved] / np.sqrt(curvatures[curved]), axes[:, ~curved]
+
+
+def find_precision(
+    problem: Problem, peak: Peak, scores: Callable[[Problem, Floats, Floats], Floats] | None
+) -> Precision:
+    """The inverse Hessian, or with `scores` for each year, the sandwich around them."""
+    steps = scales(problem)
+    if not peak.converged:
+        return Precision(peak.point, steps, np.full((len(steps), 1), np.nan), steps[:, None][:, :0])
+    root, flat = inverse_root(information(problem, peak.point, steps))
+    if scores is not None:
+        root = root @ (scores(problem, peak.point, steps) @ root).T
+    return Precision(peak.point, steps, root, flat)
+
+
+def pinned(precision: Precision, function: Callable[[Floats], Floats]) -> Mask:
+    """The values that the binding constraints alone determine."""
+    jacobian = differences(function, precision.point, precision.steps)
+    spread = np.linalg.norm(jacobian @ precision.root, axis=-1)
+    return np.asarray(spread < _PINNED * np.linalg.norm(jacobian, axis=-1))
+
+
+def find_bounds(problem: Problem, point: Floats) -> Bounds:
+    parts, k = problem.split(point), problem.n - 1
+    whiten = np.linalg.inv(np.linalg.cholesky(problem.limits))
+    relative = whiten @ problem.beta(point)[:k, :k] @ whiten.transpose(0, 2, 1)
+    shocks = parts.loadings @ parts.shock_root / problem.units[:, None]
+    return Bounds(
+        1 - np.linalg.eigvalsh(relative)[:, -1],
+        _silent(parts.root, problem.units),
+        _silent(shocks, problem.units) if problem.latent else np.zeros((0, problem.n)),
+        float(abs(np.linalg.eigvals(parts.dynamics)).max(initial=0)),
+    )
+
+
+def _silent(root: Floats, units: Floats) -> Floats:
+    """Orthonormal weights of the combinations that have no variance."""
+    axes, deviations, _ = np.linalg.svd(root)
+    weights = np.linalg.qr(axes[:, deviations < _VANISHED] / units[:, None])[0].T
+    return weights * np.sign(weights[np.arange(len(weights)), abs(weights).argmax(axis=1)])[:, None]

@@ -1,0 +1,78 @@
+"""What a reader of a fit should know: its bounds, and doubts about its maximum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastkf.models._table import Mask
+from fastkf.models.translog._inference import Bounds
+from fastkf.models.translog._problem import Problem
+from fastkf.models.translog._search import SAME_HEIGHT, Peak, distinct, independent
+
+# Another seed misses a maximum that this many independent starts found less than once in 50.
+_ENOUGH_FINDS = 5
+_YEARS_SHOWN = 12
+
+
+def reached_best(peaks: Sequence[Peak]) -> Mask:
+    heights = np.array([peak.loglike for peak in peaks])
+    return np.asarray(heights >= heights.max() - SAME_HEIGHT)
+
+
+def on_bounds(names: NDArray[np.str_], bounds: Bounds, pinned: Mask) -> Mask:
+    """A singular covariance or a unit root marks its whole matrix."""
+    marked = {
+        "beta[": pinned & bounds.binding.any(),
+        "phi[": bounds.unit_root,
+        "state_cov[": len(bounds.silent_shocks) > 0,
+        "obs_cov[": len(bounds.silent_errors) > 0,
+    }
+    return np.any([np.char.startswith(names, key) & on for key, on in marked.items()], axis=0)
+
+
+def flags(problem: Problem, peaks: Sequence[Peak], unidentified: Sequence[str]) -> dict[str, str]:
+    found, (best, *others) = {}, distinct(peaks)
+    if not best.converged:
+        found["convergence"] = (
+            f"The highest search did not converge in {best.iterations} iterations, so there are no "
+            "standard errors. Raise max_iter; in a short sample there may be no maximum."
+        )
+    tried = independent(len(peaks))
+    finds = int(reached_best(peaks)[:tried].sum())
+    if finds < _ENOUGH_FINDS:
+        text = f"The maximum is fragile: {finds} of {tried} independent starts reached it"
+        for rival in [peak for peak in others if peak.converged][:1]:
+            gap = abs(problem.beta(rival.point) - problem.beta(best.point)).max()
+            text += (
+                f". The next is lower by {best.loglike - rival.loglike:.2g}, with share "
+                f"elasticities that differ by up to {gap:.2g}"
+            )
+        found["fragile"] = f"{text}. Another seed may find another; use more starts."
+    if unidentified:
+        found["unidentified"] = (
+            f"The likelihood is flat in {', '.join(unidentified)}, which have no standard error."
+        )
+    return found
+
+
+def notes(problem: Problem, bounds: Bounds) -> list[str]:
+    sample = problem.sample
+    found = [
+        f"Prices are relative to that of {sample.spec.inputs[-1]}, and 1 in {sample.base_year}."
+    ]
+    if sample.spec.instruments:
+        found.append("Standard errors allow for the first step.")
+    if len(years := sample.years[bounds.binding]):
+        listed = ", ".join(map(str, years[:_YEARS_SHOWN])) + ", ..." * (len(years) > _YEARS_SHOWN)
+        found.append(f"Concavity binds in {listed}. Standard errors take that as known.")
+    silent = [("obs_cov", bounds.silent_errors), ("state_cov", bounds.silent_shocks)]
+    for name, rows in silent:
+        if len(rows):
+            found.append(
+                f"{name} has zero variance in {len(rows)} of {problem.n} directions, so it has no "
+                "standard errors. zero_variances gives the directions."
+            )
+    if bounds.unit_root:
+        found.append("phi has a root on the unit circle: part of the path has no shocks.")
+    return found
