@@ -94,7 +94,9 @@ class FirstStep:
         root = inverse_root(curvature[np.ix_(others, others)])[0]
         net = scores[:, added] - scores[:, others] @ root @ (curvature[added, others] @ root).T
         total = (wider.likelihood().gradient(point)[1] * steps)[added]
-        return quadratic_test("Score test of over-identification", _EXOGENOUS, total, net.T @ net)
+        # Fitting shrinks the scores, as it does the residuals of a regression.
+        cov = net.T @ net * problem.y.size / (problem.y.size - len(peak.point) - 1)
+        return quadratic_test("Score test of over-identification", _EXOGENOUS, total, cov)
 
     def ratio_test(self, problem: Problem, peak: Peak, max_iter: int) -> HypothesisTest:
         """The wider model climbs from the fit, so that both are on the same hill."""

@@ -12,7 +12,7 @@ def series_labels(problem: Problem) -> list[str]:
 
 
 def state_labels(problem: Problem) -> list[str]:
-    return [*problem.sample.spec.inputs[:-1], "technology"]
+    return [*problem.sample.spec.inputs[:-1], "growth"]
 
 
 def parameter_names(problem: Problem) -> list[str]:
@@ -75,7 +75,7 @@ def state_space(problem: Problem, point: Floats) -> StateSpace:
         initial=Initial.blocks(
             Initial.known(np.zeros(n), parts.loadings @ parts.loadings.T), Initial.diffuse(1)
         ),
-        state_names=[*problem.sample.spec.inputs[:-1], "growth", "technology"],
+        state_names=[*state_labels(problem), "technology"],
     )
 
 

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from fastkf.models._table import Mask
 from fastkf.models.translog._inference import Bounds
 from fastkf.models.translog._problem import Problem
-from fastkf.models.translog._search import SAME_HEIGHT, Peak, distinct, independent
+from fastkf.models.translog._search import SAME_HEIGHT, Peak, distinct
 
-# Another seed misses a maximum that this many independent starts found less than once in 50.
-_ENOUGH_FINDS = 5
+# If k starts found a maximum, as many again all miss it with a chance of about 2⁻ᵏ.
+_ENOUGH_FINDS = 6
+_ENOUGH_YEARS_PER_PARAMETER = 2
 _YEARS_SHOWN = 12
 
 
@@ -38,10 +39,9 @@ def flags(problem: Problem, peaks: Sequence[Peak], unidentified: Sequence[str]) 
             f"The highest search did not converge in {best.iterations} iterations, so there are no "
             "standard errors. Raise max_iter; in a short sample there may be no maximum."
         )
-    tried = independent(len(peaks))
-    finds = int(reached_best(peaks)[:tried].sum())
+    finds = int(reached_best(peaks).sum())
     if finds < _ENOUGH_FINDS:
-        text = f"The maximum is fragile: {finds} of {tried} independent starts reached it"
+        text = f"The maximum is fragile: {finds} of {len(peaks)} starts reached it"
         for rival in [peak for peak in others if peak.converged][:1]:
             gap = abs(problem.beta(rival.point) - problem.beta(best.point)).max()
             text += (
@@ -63,6 +63,12 @@ def notes(problem: Problem, bounds: Bounds) -> list[str]:
     ]
     if sample.spec.instruments:
         found.append("Standard errors allow for the first step.")
+    size = problem.likelihood().size
+    if problem.latent and problem.periods < _ENOUGH_YEARS_PER_PARAMETER * size:
+        found.append(
+            f"With {size} parameters and {problem.periods} years, the VAR overfits: in simulations "
+            "of that kind, standard errors are too small by a factor of up to 2."
+        )
     if len(years := sample.years[bounds.binding]):
         listed = ", ".join(map(str, years[:_YEARS_SHOWN])) + ", ..." * (len(years) > _YEARS_SHOWN)
         found.append(f"Concavity binds in {listed}. Standard errors take that as known.")

@@ -12,12 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkf._arguments import generator
 from fastkf._kernels.translog import Climber, Likelihood
 from fastkf.estimation._repeat import Seed, repeat, stop_if_cancelled
 from fastkf.models._table import Floats
 from fastkf.models.translog._problem import Problem
-from fastkf.models.translog._start import first_start, nearby_start, random_start, refold, scales
+from fastkf.models.translog._start import first_start, random_start, refold, scales
 
 # Each binding constraint costs the log-likelihood the barrier's last weight.
 WEIGHT = 1e-8
@@ -28,7 +27,6 @@ STEP = 1e-5  # of a difference, in units of the scales
 _CLOSE = 1e-6  # a squared Newton step, in standard errors
 _ROUND = 300  # iterations between measurements of the Hessian
 _MOST_STALLS = 3  # rounds without a gain
-_LEADERS = 4  # the maxima around which the second half of the starts is drawn
 
 
 class Peak(NamedTuple):
@@ -48,20 +46,20 @@ def search(
     executor: Executor | None,
     progress: bool | None,
 ) -> list[Peak]:
-    """One start from the data's moments, random ones, and then ones near the best maxima."""
-    run = partial(repeat, rng=generator(rng), workers=workers, executor=executor, progress=progress)
-    peaks = [climb(problem, first_start(problem), max_iter)]
-    if count := independent(starts) - 1:
-        peaks += run(partial(_from_anywhere, problem, max_iter), count, label="random starts")
-    if count := starts - len(peaks):
-        leaders = [peak.point for peak in distinct(peaks)[:_LEADERS]]
-        peaks += run(partial(_from_near, problem, leaders, max_iter), count, label="nearby starts")
-    return peaks
-
-
-def independent(starts: int) -> int:
-    """How many of the first starts owe nothing to the other searches."""
-    return min(starts, max(starts // 2, 8))
+    """One start from the data's moments, and then random ones."""
+    first = climb(problem, first_start(problem), max_iter)
+    # One task even for a single start, so that the options are checked alike.
+    task = partial(_from_anywhere, problem, max_iter if starts > 1 else 0)
+    others = repeat(
+        task,
+        max(starts - 1, 1),
+        rng=rng,
+        workers=workers,
+        executor=executor,
+        progress=progress,
+        label="starts",
+    )
+    return [first, *others][:starts]
 
 
 def distinct(peaks: Sequence[Peak]) -> list[Peak]:
@@ -145,9 +143,3 @@ def _leave_saddle(
 
 def _from_anywhere(problem: Problem, max_iter: int, rng: np.random.Generator) -> Peak:
     return climb(problem, random_start(problem, rng), max_iter)
-
-
-def _from_near(
-    problem: Problem, leaders: Sequence[Floats], max_iter: int, rng: np.random.Generator
-) -> Peak:
-    return climb(problem, nearby_start(problem, leaders[rng.integers(len(leaders))], rng), max_iter)

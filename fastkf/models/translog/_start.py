@@ -36,27 +36,24 @@ def first_start(problem: Problem) -> Floats:
 
 
 def random_start(problem: Problem, rng: np.random.Generator) -> Floats:
-    """Local maxima differ in the dynamics, and in which errors vanish. Vary both."""
+    """Local maxima differ in the dynamics, and in which errors vanish. Vary both.
+
+    Many of the highest have cycles with few shocks, which a search finds only from near a cycle.
+    """
     parts, n = problem.split(first_start(problem)), problem.n
-    m = len(parts.free)
-    root = parts.root * np.exp(0.7 * rng.normal(size=n))
     turn = np.linalg.qr(rng.normal(size=(n, n)))[0]
-    free = parts.free + rng.uniform(0.05, 0.4) * rng.normal(size=(m, m))
-    if m and rng.random() < 0.5:  # the last state may be slow, or alternate
-        free[-1, -1] += rng.uniform(-0.8, 0.7)
-    return refold(problem, problem.join(parts._replace(root=turn @ root @ turn.T, free=free)))
-
-
-def nearby_start(problem: Problem, point: Floats, rng: np.random.Generator) -> Floats:
-    """A maximum, shaken and moved off its bounds."""
-    parts, n = problem.split(point), problem.n
-    m, size = len(parts.free), rng.uniform(0.05, 0.35)
-    coefficients = parts.coefficients.copy()
-    coefficients[: problem.n_beta] *= rng.uniform(0.3, 0.9)
-    noise = size * rng.normal(size=(n, n))
-    root = parts.root + noise @ noise.T + 0.05 * np.eye(n)
-    free = 0.85 * parts.free + size * rng.normal(size=(m, m))
-    return refold(problem, problem.join(Parts(coefficients, root, parts.loadings, free)))
+    root = turn @ (parts.root * np.exp(0.7 * rng.normal(size=n))) @ turn.T
+    if not problem.latent:
+        return problem.join(parts._replace(root=root))
+    noise = rng.normal(size=(n, n))
+    if rng.random() < 1 / 3:
+        free = parts.free + rng.uniform(0.1, 0.6) * noise
+    else:
+        skew = np.exp(rng.uniform(-3.7, -1.3)) * (noise - noise.T)
+        rotation = np.linalg.solve(np.eye(n) - skew, np.eye(n) + skew)  # Cayley's transform
+        axes = np.linalg.qr(rng.normal(size=(n, n)))[0]
+        root, free = 2 * root, rotation @ (axes * rng.uniform(0.6, 1, n)) @ axes.T
+    return refold(problem, problem.join(parts._replace(root=root, free=free)))
 
 
 def refold(problem: Problem, point: Floats) -> Floats:
