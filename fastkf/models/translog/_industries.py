@@ -248,7 +248,8 @@ class IndustryFits(Summarised):
 
     @property
     def _index(self) -> pd.Index[Any]:
-        return pd.Index(list(self._outcomes), name="industry", tupleize_cols=False)
+        index: pd.Index[Any] = pd.Index(list(self._outcomes), name="industry", tupleize_cols=False)
+        return index
 
     def _stack(self, table: Callable[[TranslogResults], pd.DataFrame]) -> pd.DataFrame:
         tables = {}

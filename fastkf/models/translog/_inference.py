@@ -107,4 +107,5 @@ def _silent(root: Floats, units: Floats) -> Floats:
     """Orthonormal weights of the combinations that have no variance."""
     axes, deviations, _ = np.linalg.svd(root)
     weights = np.linalg.qr(axes[:, deviations < _VANISHED] / units[:, None])[0].T
-    return weights * np.sign(weights[np.arange(len(weights)), abs(weights).argmax(axis=1)])[:, None]
+    largest = weights[np.arange(len(weights)), abs(weights).argmax(axis=1)]
+    return np.asarray(weights * np.sign(largest)[:, None])

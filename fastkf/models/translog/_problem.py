@@ -46,7 +46,7 @@ def price_terms(prices: Floats) -> Floats:
 def symmetric(entries: Floats, n: int) -> Floats:
     i, j = np.indices((n, n))
     high = np.maximum(i, j)
-    return entries[high * (high + 1) // 2 + np.minimum(i, j)]
+    return np.asarray(entries[high * (high + 1) // 2 + np.minimum(i, j)])
 
 
 class Problem:
@@ -114,7 +114,7 @@ class Problem:
 
     def obs_cov(self, parts: Parts) -> Floats:
         root = self.units[:, None] * parts.root
-        return root @ root.T
+        return np.asarray(root @ root.T)
 
     def signal(self) -> Floats:
         """(years, n, n): the effect of the biases and of technology on y."""

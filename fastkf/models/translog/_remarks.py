@@ -23,13 +23,13 @@ def reached_best(peaks: Sequence[Peak]) -> Mask:
 
 def on_bounds(names: NDArray[np.str_], bounds: Bounds, pinned: Mask) -> Mask:
     """A singular covariance or a unit root marks its whole matrix."""
-    marked = {
+    marked: dict[str, Mask | bool] = {
         "beta[": pinned & bounds.binding.any(),
         "phi[": bounds.unit_root,
         "state_cov[": len(bounds.silent_shocks) > 0,
         "obs_cov[": len(bounds.silent_errors) > 0,
     }
-    return np.any([np.char.startswith(names, key) & on for key, on in marked.items()], axis=0)
+    return np.array([np.char.startswith(names, key) & on for key, on in marked.items()]).any(axis=0)
 
 
 def flags(problem: Problem, peaks: Sequence[Peak], unidentified: Sequence[str]) -> dict[str, str]:

@@ -45,7 +45,8 @@ class TranslogResults(Results):
         self._peaks, self._peak = tuple(peaks), distinct(peaks)[0]
         self._sample, point = problem.sample, self._peak.point
         self._bounds = find_bounds(problem, point)
-        self._precision = find_precision(problem, self._peak, first_step and first_step.scores)
+        scores = first_step.scores if first_step else None
+        self._precision = find_precision(problem, self._peak, scores)
         self._levels = _paths.smooth(problem, point)[0]
 
         names = np.array(_parameters.parameter_names(problem))
@@ -317,7 +318,9 @@ class TranslogResults(Results):
 
     def _shares(self, year: int | None) -> Floats:
         shares = self._sample.shares
-        return shares.mean(axis=0) if year is None else shares[self._sample.row("year", year)]
+        if year is None:
+            return np.asarray(shares.mean(axis=0))
+        return np.asarray(shares[self._sample.row("year", year)])
 
     def _span(self, start: int | None, end: int | None) -> slice:
         first = 0 if start is None else self._sample.row("start", start)

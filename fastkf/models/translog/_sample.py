@@ -164,7 +164,7 @@ def polynomial(periods: int, degree: int) -> Floats:
 def first_dependent(known: Floats, columns: Floats, floor: float = 0.0) -> int | None:
     """The first column that the known ones and the earlier ones explain, if any."""
     centred = columns - columns.mean(axis=0)
-    left = abs(np.linalg.qr(np.column_stack([known, centred]), mode="r").diagonal())
+    left = abs(np.linalg.qr(np.column_stack([known, centred]))[1].diagonal())
     least = _COLLINEAR * np.maximum(np.linalg.norm(centred, axis=0), floor)
     least += 1e-13 * np.linalg.norm(columns, axis=0)
     dependent = np.flatnonzero(left[known.shape[1] :] <= least)
