@@ -7,7 +7,7 @@ from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import fastkf as fk
-from fastkf.models.translog._start import first_start, scales
+from fastkf.models.translog._start import random_start, scales
 
 COLUMNS = {
     "output_price": "p_y",
@@ -55,7 +55,8 @@ class Peer(MLEModel):
 def test_likelihood_with_gradient(race):
     """The peer takes forward differences, the cheapest kind: 47 likelihoods."""
     problem = fk.TranslogModel(fk.simulate_translog(rng=0), **COLUMNS)._problem
-    point, steps, likelihood = first_start(problem), scales(problem), problem.likelihood()
+    point = random_start(problem, np.random.default_rng(0))
+    steps, likelihood = scales(problem), problem.likelihood()
     value, slope = likelihood.gradient(point)
     peers = {}
     for name, univariate in [("statsmodels", False), ("statsmodels, univariate", True)]:

@@ -34,7 +34,7 @@ def read_klems(folder):
     last, older = (relative.groupby(data["code"]).shift(lag).to_numpy() for lag in (1, 2))
     i, j = np.tril_indices(3)
     data[INSTRUMENTS] = np.column_stack([last, last[:, i] * last[:, j], older[:, 1:]])
-    data["industry"] = data["code"] + " " + data["name"].str[:20].str.strip()
+    data["industry"] = data["code"] + " " + data["name"].str.extract(r"^([\w&-]+)")[0]
     return data[data["year"].between(1960, 2005)]
 
 

@@ -7,9 +7,9 @@ passes the gradient back, and climbs. Its objects own scratch space, so each ser
 cimport cython
 cimport numpy as cnp
 from buffers cimport floats
-from libc.math cimport INFINITY, isfinite, log, sqrt
+from libc.math cimport INFINITY, copysign, isfinite, log, sqrt
 from libc.string cimport memcpy, memset
-from simd cimport LANES, load, total, vec, splat
+from simd cimport LANES, load, splat, total, vec
 
 import numpy as np
 

@@ -11,8 +11,9 @@
 # singular values of 1: every point is valid, and a maximum with a singular Var u or a unit root
 # is an ordinary maximum in M. A model without latent variables has no z, S or M.
 #
-# The engine sees z reflected in a fixed mirror H, so S H and H M H. The first entries of z often
-# have almost no shock, which would send the engine to its slower and less precise vague start.
+# The engine sees z reflected in a mirror H that spreads its largest shock over all entries. An
+# entry with almost no shock would send the engine to its slower and less precise vague start. The
+# likelihood does not depend on H, so the gradient takes it as constant.
 
 
 @cython.final
@@ -33,9 +34,10 @@ cdef class Likelihood:
     cdef double* intercept
     cdef double* root  # G
     cdef double* mirror  # H
-    cdef double* free  # H M H
+    cdef double* free  # M
     cdef double* inverse  # K
     cdef double* dynamics  # A
+    cdef double* shock  # 2 K - I
     cdef double* work  # three square matrices
 
     def __cinit__(self, cnp.ndarray y not None, cnp.ndarray regressors not None, prices, units,
@@ -71,10 +73,8 @@ cdef class Likelihood:
         self.free = new_array(self.scratch, n * n)
         self.inverse = new_array(self.scratch, n * n)
         self.dynamics = new_array(self.scratch, n * n)
+        self.shock = new_array(self.scratch, n * n)
         self.work = new_array(self.scratch, 3 * n * n)
-        normal = np.eye(n)[n - 1] - n ** -0.5  # spreads the last entry evenly over all
-        mirror = np.eye(n) - 2 * np.outer(normal, normal) / (normal @ normal)
-        memcpy(self.mirror, floats(mirror, n * n), n * n * sizeof(double))
 
     def gradient(self, point):
         """The log-likelihood and its gradient; minus infinity and NaN where the filter fails."""
@@ -130,8 +130,12 @@ cdef class Likelihood:
                 self.obs_cov[i * n + j] *= self.units[i] * self.units[j]
         if not self.latent:
             return True
+        if not self.fold(point + n * (n + 1) // 2):
+            return False
+        self.build_mirror()
+        self.build_dynamics()
         self.build_loadings(point)
-        return self.build_dynamics(point + n * (n + 1) // 2)
+        return True
 
     cdef void pull_observations(self, const double* of_intercept, const double* of_cov,
                                 double* slope) noexcept nogil:
@@ -186,16 +190,11 @@ cdef class Likelihood:
             for j in range(i + 1):
                 slope[i * (i + 1) // 2 + j] = dot(self.work, self.mirror + j * n, n)
 
-    cdef void reflect(self, double* out, const double* matrix) noexcept nogil:
-        multiply(self.work, self.mirror, matrix, self.n, False)
-        multiply(out, self.work, self.mirror, self.n, False)
-
-    cdef bint build_dynamics(self, const double* entries) noexcept nogil:
-        cdef idx n = self.n, m = n + 1, i, j
-        cdef double* free = self.free
+    cdef bint fold(self, const double* free) noexcept nogil:
+        """M, K, A and the root of Var u, before the reflection."""
+        cdef idx n = self.n, i, j
         cdef double* square = self.work
-        cdef double* shock = self.work + n * n
-        self.reflect(free, entries)
+        memcpy(self.free, free, n * n * sizeof(double))
         multiply(square, free, free, n, True)
         memset(self.inverse, 0, n * n * sizeof(double))
         for i in range(n):
@@ -209,13 +208,41 @@ cdef class Likelihood:
         for i in range(n):
             for j in range(n):
                 self.dynamics[i * n + j] *= 2
-                shock[i * n + j] = 2 * self.inverse[i * n + j] - (i == j)
-        multiply(square, shock, shock, n, True)
+                self.shock[i * n + j] = 2 * self.inverse[i * n + j] - (i == j)
+        return True
+
+    cdef void build_mirror(self) noexcept nogil:
+        """Householder's, from the longest row of the shocks' root to a multiple of (1, ..., 1)."""
+        cdef idx n = self.n, i, j
+        cdef const double* row = self.shock
+        cdef double* normal = self.work
+        cdef double lean = 0
+        for i in range(n):
+            if dot(self.shock + i * n, self.shock + i * n, n) > dot(row, row, n):
+                row = self.shock + i * n
+        for j in range(n):
+            lean += row[j]
+        for j in range(n):
+            normal[j] = row[j] + copysign(sqrt(dot(row, row, n) / n) + 1e-100, lean)
+        cdef double factor = 2 / dot(normal, normal, n)
         for i in range(n):
             for j in range(n):
-                self.transition[i * m + j] = self.dynamics[i * n + j]
-                self.noise[i * m + j] = square[i * n + j]
-        return True
+                self.mirror[i * n + j] = (i == j) - factor * normal[i] * normal[j]
+
+    cdef void reflect(self, double* matrix) noexcept nogil:
+        multiply(self.work, self.mirror, matrix, self.n, False)
+        multiply(matrix, self.work, self.mirror, self.n, False)
+
+    cdef void build_dynamics(self) noexcept nogil:
+        cdef idx n = self.n, m = n + 1, i
+        self.reflect(self.free)
+        self.reflect(self.inverse)
+        self.reflect(self.dynamics)
+        self.reflect(self.shock)
+        multiply(self.work, self.shock, self.shock, n, True)
+        for i in range(n):
+            memcpy(self.transition + i * m, self.dynamics + i * n, n * sizeof(double))
+            memcpy(self.noise + i * m, self.work + i * n, n * sizeof(double))
 
     cdef void pull_dynamics(self, const double* of_transition, const double* of_noise,
                             double* slope) noexcept nogil:
@@ -235,4 +262,4 @@ cdef class Likelihood:
                 slope[i * n + j] = 2 * kw[i * n + j]
             for k in range(n):
                 add_scaled(slope + i * n, -v[i * n + k] - v[k * n + i], self.free + k * n, n)
-        self.reflect(slope, slope)
+        self.reflect(slope)

@@ -7,13 +7,14 @@ import numpy as np
 
 from fastkf.models._table import Floats, Mask
 from fastkf.models.translog._problem import Problem
-from fastkf.models.translog._search import FLAT, STEP, Peak, measure, with_barrier
+from fastkf.models.translog._search import STEP, Peak, measure, with_barrier
 from fastkf.models.translog._start import scales
 
 # The barrier leaves a slack of its weight over the multiplier, so near 1e-8 where it binds.
 _BINDING = 1e-5
 _VANISHED = 1e-3  # a standard deviation, in units of the series' yearly changes
 _UNIT_ROOT = 1e-6
+_FLAT = 1e-5  # a curvature, in units of the scales, near the round-off of its differences
 _FLAT_SHARE = 1e-2
 _PINNED = 1e-3  # of a coordinate's scale: only the barrier makes a standard error so small
 
@@ -66,7 +67,7 @@ def information(problem: Problem, point: Floats, steps: Floats) -> Floats:
 def inverse_root(information: Floats) -> tuple[Floats, Floats]:
     """A root of the inverse within the curved directions, and the others."""
     curvatures, axes = np.linalg.eigh(information)
-    curved = curvatures > FLAT
+    curved = curvatures > _FLAT
     return axes[:, curved] / np.sqrt(curvatures[curved]), axes[:, ~curved]
 
 

@@ -67,7 +67,9 @@ class Problem:
         # The Törnqvist index of technical change, in the sign of the price function.
         weighted = (shares[1:] + shares[:-1]) / 2 * np.diff(sample.prices, axis=0)
         self.growth = np.diff(sample.output_price) - weighted.sum(axis=1)
-        units = np.append(np.diff(shares, axis=0).std(axis=0), self.growth.std())
+        # Where output is measured by the inputs, that index is constant and gives no unit.
+        price_unit = max(self.growth.std(), 0.02 * np.diff(sample.output_price).std())
+        units = np.append(np.diff(shares, axis=0).std(axis=0), price_unit)
         self.units = np.maximum(units, _LEAST_UNIT)
         self._lower = np.tri(self.n, dtype=bool)
 

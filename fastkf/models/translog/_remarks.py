@@ -37,7 +37,8 @@ def flags(problem: Problem, peaks: Sequence[Peak], unidentified: Sequence[str]) 
     if not best.converged:
         found["convergence"] = (
             f"The highest search did not converge in {best.iterations} iterations, so there are no "
-            "standard errors. Raise max_iter; in a short sample there may be no maximum."
+            "standard errors. Raise max_iter if that was its limit. With few years, or a series "
+            "that the others determine exactly, there may be no maximum."
         )
     finds = int(reached_best(peaks).sum())
     if finds < _ENOUGH_FINDS:
@@ -66,8 +67,8 @@ def notes(problem: Problem, bounds: Bounds) -> list[str]:
     size = problem.likelihood().size
     if problem.latent and problem.periods < _ENOUGH_YEARS_PER_PARAMETER * size:
         found.append(
-            f"With {size} parameters and {problem.periods} years, the VAR overfits: in simulations "
-            "of that kind, standard errors are too small by a factor of up to 2."
+            f"With {size} parameters and {problem.periods} years, the VAR overfits. In "
+            "simulations of 4 inputs and 46 years, standard errors are about half the true ones."
         )
     if len(years := sample.years[bounds.binding]):
         listed = ", ".join(map(str, years[:_YEARS_SHOWN])) + ", ..." * (len(years) > _YEARS_SHOWN)

@@ -22,7 +22,7 @@ from fastkf.models.translog._start import first_start, random_start, refold, sca
 WEIGHT = 1e-8
 _WEIGHTS = np.geomspace(1e-2, WEIGHT, 7)
 SAME_HEIGHT = 1e-4  # log-likelihoods this close are those of one maximum
-FLAT = 1e-4  # a curvature, in units of the scales, that differences cannot tell from zero
+_SLIGHT = 1e-4  # a curvature, in units of the scales, too slight to count as a way up
 STEP = 1e-5  # of a difference, in units of the scales
 _CLOSE = 1e-6  # a squared Newton step, in standard errors
 _ROUND = 300  # iterations between measurements of the Hessian
@@ -90,17 +90,17 @@ def climb(problem: Problem, point: Floats, max_iter: int) -> Peak:
             break
         slope, total = with_barrier(problem, point, steps, likelihood.gradient(point)[1], own)
         curvatures, axes = np.linalg.eigh(total)
-        distance = ((slope @ axes) ** 2 / np.maximum(abs(curvatures), FLAT)).sum()
-        if curvatures[0] > -FLAT and distance < _CLOSE:
+        distance = ((slope @ axes) ** 2 / np.maximum(abs(curvatures), _SLIGHT)).sum()
+        if curvatures[0] > -_SLIGHT and distance < _CLOSE:
             return Peak(point, loglike, True, used)
-        if curvatures[0] <= -FLAT and distance < 1e-2:
+        if curvatures[0] <= -_SLIGHT and distance < 1e-2:
             point = _leave_saddle(problem, likelihood, point, loglike, steps * axes[:, 0])
         # Under a light barrier a search can only creep along the curved boundary. Back away.
-        stage = 0 if curvatures[0] <= -FLAT else int((0.1 * distance < _WEIGHTS[:-1]).sum())
+        stage = 0 if curvatures[0] <= -_SLIGHT else int((0.1 * distance < _WEIGHTS[:-1]).sum())
         point[: problem.n_beta] *= 1 - 0.1 * _WEIGHTS[stage]
         curvatures, axes = np.linalg.eigh(own)
         axes /= steps[:, None]
-        information = (axes * np.maximum(abs(curvatures), 10 * FLAT)) @ axes.T
+        information = (axes * np.maximum(abs(curvatures), 10 * _SLIGHT)) @ axes.T
     return Peak(point, likelihood.gradient(point)[0], False, used)
 
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import fastkf as fk
+from fastkf.models.translog._inference import Precision, inverse_root
 
 from .reference import (
     KLEM,
@@ -160,12 +161,22 @@ def test_the_base_year_moves_technical_change_between_its_parts(data):
     assert b["autonomous"] - a["autonomous"] == pytest.approx(-moved, abs=1e-6)
 
 
-def test_a_rarely_found_maximum_is_called_fragile(data):
+def test_a_rarely_found_maximum_is_called_fragile():
+    data = fk.simulate_translog(years=30, rng=1)
     with pytest.warns(fk.FastKFWarning, match=r"fragile: \d of 8 starts.*next is lower by"):
         fit = fk.TranslogModel(data, **KLEM).fit(starts=8)
     assert fit.fragile
+    assert (fit.searches["loglike"] > fit.loglike - 1e-4).sum() < 6
     assert "Warning: The maximum is fragile" in fit.summary()
     assert fit.loglike == pytest.approx(fit.searches["loglike"].max(), abs=1e-4)
+
+
+def test_only_what_moves_along_a_flat_direction_lacks_a_standard_error():
+    """The likelihood depends on a + b and on c, each with unit curvature."""
+    root, flat = inverse_root(np.array([[1.0, 1, 0], [1, 1, 0], [0, 0, 1]]))
+    precision = Precision(np.zeros(3), np.ones(3), root, flat)
+    errors = precision.propagate(lambda p: np.array([p[0], p[0] + p[1], 2 * p[2]]))
+    assert_allclose(np.linalg.norm(errors, axis=1), [np.nan, 1, 2])
 
 
 def test_an_unfinished_search_says_so(data):

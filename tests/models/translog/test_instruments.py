@@ -12,7 +12,7 @@ import fastkf as fk
 from fastkf.models.translog._instruments import FirstStep
 from fastkf.models.translog._problem import Problem
 from fastkf.models.translog._search import climb
-from fastkf.models.translog._start import first_start
+from fastkf.models.translog._start import first_start, scales
 
 from .reference import (
     INSTRUMENTS,
@@ -134,9 +134,24 @@ def test_overidentification_and_intervals_hold_their_levels():
         return fit.test_overidentification().p_value, z
 
     p_values, z = np.transpose(fk.repeat(replicate, 100, rng=0))
-    assert stats.kstest(p_values, "uniform").pvalue > 0.01
-    assert (p_values < 0.05).mean() <= 0.1
+    for level in (0.05, 0.1, 0.25):
+        assert stats.binomtest(int((p_values < level).sum()), 100, level).pvalue > 0.01
     assert 0.8 < z.std() < 1.25
+
+
+def test_the_corrected_scores_are_not_quite_independent_over_time():
+    """A first-step residual lingers in the filter, which Murphy and Topel's sum leaves out."""
+    data, columns = two_inputs(years=4000, seed=0, endogeneity=0.6)
+    fit = quiet_fit(data, columns, instruments=THREE)
+    wider, point, added = fit._first_step.extend(fit._problem, fit._peak.point)
+    plain = jacobian(wider.likelihood().terms, point, 1e-5 * scales(wider))
+    corrected = fit._first_step.scores(wider, point, scales(wider))
+
+    def z_ratio(scores):
+        products = scores[1:, added.stop - 1] * scores[:-1, added.stop - 1]
+        return products.sum() / np.linalg.norm(products)
+
+    assert abs(z_ratio(plain)) < 3 < -z_ratio(corrected)
 
 
 @pytest.mark.parametrize("method", ["score", "lr"])
