@@ -29,7 +29,8 @@ def on_bounds(names: NDArray[np.str_], bounds: Bounds, pinned: Mask) -> Mask:
         "state_cov[": len(bounds.silent_shocks) > 0,
         "obs_cov[": len(bounds.silent_errors) > 0,
     }
-    return np.array([np.char.startswith(names, key) & on for key, on in marked.items()]).any(axis=0)
+    marks = [np.char.startswith(names, key) & on for key, on in marked.items()]
+    return np.asarray(np.any(marks, axis=0))
 
 
 def flags(problem: Problem, peaks: Sequence[Peak], unidentified: Sequence[str]) -> dict[str, str]:

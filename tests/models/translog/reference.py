@@ -29,7 +29,7 @@ def quiet_fit(data, columns, starts=1, rng=0, **options):
 
 
 def two_inputs(years, seed, beta=0.08, latent=True, endogeneity=0.0, direct=0.0, error=0.01):
-    """Simulated capital and labour. z1, z2 and z3 are instruments, unless z3 has a direct effect."""
+    """Simulated capital and labour, with instruments z1 to z3. `direct` spoils z3."""
     rng = np.random.default_rng(seed)
     z1, z3, surprise, e, price_error = rng.normal(size=(5, years))
     x = 0.15 * z1 + 0.08 * surprise
