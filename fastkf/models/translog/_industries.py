@@ -267,11 +267,13 @@ class IndustryFits(Summarised):
         self, test: Callable[[TranslogResults], HypothesisTest], adjust: str
     ) -> pd.DataFrame:
         one_of("adjust", adjust, ("holm", "bonferroni"))
+        if not self._spec.instruments:
+            raise InputError("These fits have no instruments.")
         rows: list[dict[str, Any]] = []
         for fit in self._outcomes.values():
             try:
                 found = f"Not fitted. {fit}" if isinstance(fit, str) else test(fit)
-            except np.linalg.LinAlgError as error:
+            except FastKFError as error:
                 found = str(error)
             if isinstance(found, str):
                 rows.append({"note": found})

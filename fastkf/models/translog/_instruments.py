@@ -1,6 +1,9 @@
 """The first step, its effect on the second, and the tests of the instruments."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy.special import betainc, fdtrc
 
 from fastkf._errors import InputError, NumericalError
 from fastkf.estimation._hypothesis import HypothesisTest, chi_square_test, quadratic_test
@@ -56,8 +59,6 @@ class FirstStep:
 
     def relevance(self, small_sample: bool) -> HypothesisTest:
         """T (log|Σ̂| - log|Σ̃|), which is -T log of Wilks's Λ."""
-        from scipy.special import fdtrc
-
         periods, p = self.actual.shape
         q = self.basis.shape[1] - self.known.shape[1]
         own = np.linalg.qr(self.actual - self.known @ (self.known.T @ self.actual))[0]
@@ -89,6 +90,11 @@ class FirstStep:
     def score_test(self, problem: Problem, peak: Peak) -> HypothesisTest:
         """The added coefficients' score, net of the other parameters and of the first step."""
         wider, point, added = self.extend(problem, peak.point)
+        if problem.periods < 2 * (count := added.stop - added.start):
+            raise InputError(
+                f"Too few years: the score test of {count} restrictions needs {2 * count}, but "
+                f"there are {problem.periods}. Use fewer instruments."
+            )
         steps, others = scales(wider), np.delete(np.arange(len(point)), added)
         curvature, scores = information(wider, point, steps), self.scores(wider, point, steps)
         root = inverse_root(curvature[np.ix_(others, others)])[0]
@@ -96,7 +102,11 @@ class FirstStep:
         total = (wider.likelihood().gradient(point)[1] * steps)[added]
         # Fitting shrinks the scores, as it does the residuals of a regression.
         cov = net.T @ net * problem.y.size / (problem.y.size - len(peak.point) - 1)
-        return quadratic_test("Score test of over-identification", _EXOGENOUS, total, cov)
+        test = quadratic_test("Score test of over-identification", _EXOGENOUS, total, cov)
+        # The statistic is T R² of ones on the scores, and R² has a beta distribution (Hotelling).
+        unexplained = max(1 - test.statistic / problem.periods, 0)
+        p_value = float(betainc((problem.periods - test.df) / 2, test.df / 2, unexplained))
+        return replace(test, p_value=p_value, distribution=f"chi2({test.df}), corrected")
 
     def ratio_test(self, problem: Problem, peak: Peak, max_iter: int) -> HypothesisTest:
         """The wider model climbs from the fit, so that both are on the same hill."""

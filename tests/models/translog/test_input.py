@@ -73,7 +73,10 @@ def test_a_bad_option(data, options, message):
 
 def test_bad_requests(data, fit):
     exact = quiet_fit(data, KLEM, technology="trend", instruments=INSTRUMENTS[:9])
+    many = data.assign(**{f"z{k}": np.cos(k * data["year"] ** 2) for k in (12, 13, 14, 15)})
+    many = quiet_fit(many, KLEM, technology="trend", instruments=[f"z{k}" for k in range(1, 16)])
     for call, message in [
+        (many.test_overidentification, "24 restrictions needs 48, but there are 46"),
         (lambda: fk.TranslogModel(data, **KLEM).fit(starts=0), "starts must be"),
         (lambda: fit.decompose_shares(1990, 1980), "start must come before end"),
         (lambda: fit.bands(since=2006), "since must be a year"),

@@ -119,10 +119,11 @@ def test_relevance_has_its_size_only_with_the_correction(data):
 
 
 def test_overidentification_has_the_papers_degrees_of_freedom(two_step):
-    for method in ("score", "lr"):
-        test = two_step.test_overidentification(method=method)
-        assert test.df == 8
-        assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 8))
+    score, test = (two_step.test_overidentification(method=name) for name in ("score", "lr"))
+    assert score.df == test.df == 8
+    assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 8))
+    ratio = score.statistic / (46 - score.statistic) * 38 / 8
+    assert score.p_value == pytest.approx(stats.f.sf(ratio, 8, 38))
     assert stats.chi2.sf(14.28, test.df) == pytest.approx(0.075, abs=5e-4)  # its Table A.2
 
 
