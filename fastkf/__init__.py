@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from fastkf.io import read_table
     from fastkf.models.capital_technology import CapitalTechnologyModel
     from fastkf.models.ces import CESModel, CESRegression, NestedCESModel, simulate_ces
+    from fastkf.models.translog import TranslogIndustries, TranslogModel, simulate_translog
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
     from fastkf.regulator import (
         Regulator,
@@ -41,6 +42,8 @@ _LAZY = {
     "Parameter": "fastkf.estimation",
     "Regulator": "fastkf.regulator",
     "Results": "fastkf.estimation",
+    "TranslogIndustries": "fastkf.models.translog",
+    "TranslogModel": "fastkf.models.translog",
     "VintageModel": "fastkf.models.vintage",
     "accelerate": "fastkf.compat.statsmodels",
     "accelerated": "fastkf.compat.statsmodels",
@@ -54,6 +57,7 @@ _LAZY = {
     "repeat": "fastkf.estimation",
     "simulate_ces": "fastkf.models.ces",
     "simulate_plants": "fastkf.models.vintage",
+    "simulate_translog": "fastkf.models.translog",
     "solve_dare": "fastkf.regulator",
     "solve_discrete_lyapunov": "fastkf.regulator",
     "solve_discrete_sylvester": "fastkf.regulator",
@@ -78,6 +82,8 @@ __all__ = [
     "Results",
     "StateSpace",
     "TooLargeError",
+    "TranslogIndustries",
+    "TranslogModel",
     "VintageModel",
     "__version__",
     "accelerate",
@@ -94,6 +100,7 @@ __all__ = [
     "show_config",
     "simulate_ces",
     "simulate_plants",
+    "simulate_translog",
     "solve_dare",
     "solve_discrete_lyapunov",
     "solve_discrete_sylvester",
