@@ -7,11 +7,12 @@ cases it gets a wide prior, and our answers are checked against the engine.
 
 import numpy as np
 import pytest
-import simdkalman
 
 import fastkf as fk
 from tests.batch.compare import trend
 from tests.statespace import models
+
+simdkalman = pytest.importorskip("simdkalman")
 
 KNOWN = trend(initial=fk.Initial.known([0, 0], np.eye(2)))
 SIZES = [(1000, 200), (10_000, 50), (200, 1000)]

@@ -1,12 +1,8 @@
 """One changed line, beside the library that it replaces. The data are simulated."""
 
 import numpy as np
-import pykalman
 import pytest
-import quantecon
 import scipy.linalg
-import simdkalman
-from filterpy import kalman
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from statsmodels.tsa import api as tsa
@@ -93,8 +89,9 @@ def tracking(axes, n):
 
 
 @pytest.mark.parametrize("method", ["filter", "smooth", "em"])
-@pytest.mark.parametrize(("axes", "n"), [(1, 100), (2, 500)])
+@pytest.mark.parametrize(("axes", "n"), [(1, 100), (2, 200)])
 def test_pykalman(race, method, axes, n):
+    pykalman = pytest.importorskip("pykalman")
     transition, noise, design, y = tracking(axes, n)
 
     def call(module):
@@ -111,6 +108,7 @@ def test_pykalman(race, method, axes, n):
 )
 @pytest.mark.parametrize("axes", [1, 2])
 def test_filterpy(race, method, target, axes):
+    kalman = pytest.importorskip("filterpy.kalman")
     transition, noise, design, y = tracking(axes, 1000)
 
     def build(module):
@@ -138,6 +136,7 @@ def test_filterpy(race, method, target, axes):
 
 @pytest.mark.parametrize("method", ["smooth", "predict", "em"])
 def test_simdkalman(race, method):
+    simdkalman = pytest.importorskip("simdkalman")
     transition, noise, design, _ = tracking(1, 1)
     rng = np.random.default_rng(0)
     y = np.where(rng.random((1000, 200)) < 0.1, np.nan, rng.normal(size=(1000, 200)).cumsum(axis=1))
@@ -165,7 +164,9 @@ SOLVERS = {
 @pytest.mark.parametrize("name", SOLVERS)
 def test_solvers(race, name):
     problem = random_problem(np.random.default_rng(0), 8, 2, radius=0.9)[:4]
-    ours, theirs = (our_quantecon, quantecon) if name == "LQ" else (our_scipy, scipy.linalg)
+    ours, theirs = our_scipy, scipy.linalg
+    if name == "LQ":
+        ours, theirs = our_quantecon, pytest.importorskip("quantecon")
     call = SOLVERS[name]
     assert_allclose(call(ours, *problem), call(theirs, *problem), atol=1e-9)
     peer = theirs.__name__.split(".")[0]

@@ -42,7 +42,12 @@ def test_riccati(race, n, m, method, peer):
 
     for call in calls.values():
         assert_same(ours(), call())
-    race(f"Riccati, {method}, {n} states", ours, calls, target=target if method == "auto" else None)
+    race(
+        f"Riccati, {method}, {n} states, beside {peer}",
+        ours,
+        calls,
+        target=target if method == "auto" else None,
+    )
 
 
 @pytest.mark.parametrize("n", [2, 14, 100])

@@ -10,6 +10,9 @@
 
 from simd cimport LANES, load, padded, splat, store, vec
 
+cdef enum:
+    ERROR_BLOCK = 12
+
 
 cdef struct Gradient:
     Total transition, noise, state_intercept, design, obs_cov, obs_intercept  # covariances: twice
@@ -110,6 +113,22 @@ cdef inline void add_lone_series(Gradient* g, Smoother* b, idx t, const Entry* e
     add_scaled(design, 1, g.error_score, m)
 
 
+cdef void invert_errors(Gradient* g, const Ldl* errors, const Entry* entries, idx count,
+                        idx p) noexcept nogil:
+    """g.decorrelator for many series. Blocks of rows take the earlier ones from one product."""
+    cdef idx width = padded(p), first, size, i
+    cdef double* block
+    for first from 0 <= first < count by ERROR_BLOCK:
+        size, block = min(<idx>ERROR_BLOCK, count - first), g.decorrelator + first * width
+        product(block, NULL, -1, by_columns(errors.upper + first, errors.ld), g.decorrelator, size,
+                first, p)
+        for i in range(size):
+            block[i * width + entries[first + i].series] += 1
+            product(block + i * width, block + i * width, -1,
+                    by_columns(errors.upper + first * (errors.ld + 1) + i, errors.ld), block,
+                    1, i, p)
+
+
 cdef inline void gather_entries(Gradient* g, Smoother* b, idx t, const Entry* entries,
                                 const double* gains, idx count, idx m, idx p,
                                 bint small) noexcept nogil:
@@ -120,6 +139,9 @@ cdef inline void gather_entries(Gradient* g, Smoother* b, idx t, const Entry* en
     cdef double* row
     if b.model.correlated:
         errors = &find_pattern(g.reader, b.model, t).errors
+    cdef bint blocked = errors != NULL and not small and count > 2 * ERROR_BLOCK
+    if blocked:
+        invert_errors(g, errors, entries, count, p)
     clear(g.error_score, p)
     for i in range(count):
         row, start = g.whitener + i * width, g.identity + entries[i].series * width
@@ -127,7 +149,9 @@ cdef inline void gather_entries(Gradient* g, Smoother* b, idx t, const Entry* en
             copy(row, start, p)
             copy(g.decorrelator, start, p)
         else:
-            if errors != NULL:
+            if blocked:
+                start = g.decorrelator + i * width
+            elif errors != NULL:
                 small_product(g.decorrelator + i * width, start, -1,
                               by_columns(errors.upper + i, errors.ld), g.decorrelator, 1, i, p,
                               small)

@@ -88,7 +88,7 @@ cdef bint has_faint_errors(const Model* s) noexcept nogil:
             noise += s.peak_design[i * padded(s.m) + j] * s.shock_scale[j]
         if VAGUE_RATIO * s.least_error[i] < noise:
             return True
-    return s.exact
+    return VAGUE_RATIO * s.least_share < 1
 
 
 cdef int seed_start(Model* s, Arena arena, bint seed_all) except -1:

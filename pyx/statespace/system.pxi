@@ -37,6 +37,7 @@ cdef struct Model:
     bint constant  # only intercepts vary, so the covariance can settle
     bint correlated  # H is not diagonal
     bint exact  # H is singular in some period
+    double least_share  # of an error's variance that the others leave unexplained
     bint regular  # after the first period, no observation can be foreseen exactly
     double* least_noise  # (p) the least variance that one period's shocks give each series
     double* least_error  # (p) the least diagonal of H
@@ -158,7 +159,7 @@ cdef class System:
             s.least_shock[j] = INFINITY
             for t in range(s.periods if s.noise.step else 1):
                 s.least_shock[j] = min(s.least_shock[j], at(s.noise, t)[j * (ld + 1)])
-        s.regular = True
+        s.regular, s.least_share = True, 1
         for t in range(periods):
             h = at(s.obs_cov, t)
             if t == 0 or s.obs_cov.step:
@@ -188,6 +189,7 @@ cdef class System:
         if self.model.correlated:
             share = factorise_all(f, h, p, p)
         self.model.exact |= share == 0
+        self.model.least_share = min(self.model.least_share, share)
         return share
 
 

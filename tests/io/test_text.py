@@ -141,9 +141,9 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, text, message, opti
 )
 def test_kinds_of_value(read, cells, column):
     found = read("a,x\n" + "".join(f"{k},{cell}\n" for k, cell in enumerate(cells))).x
-    pd.testing.assert_series_equal(
-        found, pd.Series(column, name="x"), check_dtype=False, check_exact=True
-    )
+    expected = pd.Series(column, name="x").astype(object)
+    pd.testing.assert_series_equal(found.astype(object), expected, check_exact=True)
+    assert found.dtype.kind == pd.Series(column).dtype.kind
 
 
 def test_headers(read):

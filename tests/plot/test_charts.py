@@ -29,7 +29,8 @@ def band(ax):
 
 def span(ax):
     patch = ax.patches[-1]
-    return patch.get_x(), patch.get_x() + patch.get_width()
+    corners = patch.get_patch_transform().transform(patch.get_path().vertices)
+    return corners[:, 0].min(), corners[:, 0].max()
 
 
 def test_a_pooled_fit_draws_its_profile():

@@ -250,3 +250,18 @@ def test_failures_are_those_of_the_likelihood():
     assert caught[0].filename == __file__
     with pytest.raises(fk.TooLargeError, match="gradient"):
         models.local_level().gradient(np.broadcast_to(0.0, 10**12))
+
+
+@pytest.mark.parametrize("rest", [1e-5, 1e-8, 3e-11])
+@pytest.mark.parametrize("seed", range(4))
+def test_nearly_collinear_errors_with_a_diffuse_start(seed, rest):
+    """Given the start, the first period's errors would have almost no variance."""
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(3, 2))
+    ss = fk.StateSpace(
+        transition=0.4 * rng.normal(size=(3, 3)),
+        design=rng.normal(size=(3, 3)),
+        state_cov=np.eye(3),
+        obs_cov=root @ root.T + rest * np.eye(3),
+    )
+    check(ss, rng.normal(size=(20, 3)), ["transition", "design"])

@@ -272,7 +272,7 @@ def test_instruments(weighted):
     z = np.sqrt(w)[:, None] * np.column_stack([z, ref.dummies(plain.rows)])
     scores = plain.by_plant(z * (np.sqrt(w) * expected.residuals)[:, None])
     whiten = np.linalg.inv(np.linalg.qr(scores, mode="r")).T
-    j = np.linalg.lstsq(whiten @ z.T @ expected.jacobian, whiten @ scores.sum(axis=0))[1][0]
+    j = np.linalg.lstsq(whiten @ z.T @ expected.jacobian, whiten @ scores.sum(axis=0), None)[1][0]
     test = fit.test_overidentification()
     assert (test.statistic, test.df) == (pytest.approx(j, rel=1e-5), 3)
     assert test.p_value == pytest.approx(stats.chi2.sf(j, 3), rel=1e-5)
