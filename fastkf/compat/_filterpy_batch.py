@@ -66,14 +66,15 @@ def _update(kf: "KalmanFilter", zs: Any, given: dict[str, Any], t: int) -> None:
     kf.update(zs[t], **_at(given, "RH", t))
 
 
-def square_stack(name: str, own: Any, values: Any, n: int, size: int) -> Array:
-    """(1 or n, size, size), from the attribute or from a value per step."""
+def square_stack(name: str, own: Any, values: Any, n: int, size: int, first: int = 0) -> Array:
+    """(1 or n − first, size, size), from the attribute or from a value per step."""
     if values is None:
         stack = finite_copy(own, name, advice="")[None]
+    elif len(values) < n:
+        raise InputError(f"{name}s has {len(values)} entries, but there are {n} steps.")
     else:
-        stack = finite_copy(np.asarray(values[:n]), f"{name}s", advice="")
-    if values is not None and len(stack) < n:
-        raise InputError(f"{name}s has {len(stack)} entries, but there are {n} steps.")
+        label = f"{name}s[{first}:]" if first else f"{name}s"
+        stack = finite_copy(np.asarray(values[first:n]), label, advice="")
     if stack.size == len(stack):
         return stack.reshape(-1, 1, 1) * np.eye(size)
     if stack.shape[1:] != (size, size):

@@ -115,14 +115,12 @@ class KalmanFilter:
         n, m = len(x), x[:1].size
         if P.shape != (n, m, m):
             raise InputError(f"Xs has shape {x.shape}, so Ps must be {(n, m, m)}, not {P.shape}.")
-        later = [
-            _filterpy_batch.square_stack(name, getattr(self, name), given, n, m)[
-                given is not None :
-            ]
-            for name, given in (("F", Fs), ("Q", Qs))
-        ]
         if n < 2:
             return x, P, np.zeros_like(P), P.copy()
+        later = [
+            _filterpy_batch.square_stack(name, getattr(self, name), given, n, m, first=1)
+            for name, given in (("F", Fs), ("Q", Qs))
+        ]
         inverter = None if inv is np.linalg.inv else inv
         return x, P, *step.smooth_back(x, P, later[0], later[1], inverter)
 
@@ -172,10 +170,12 @@ class KalmanFilter:
     def measurement_of_state(self, x: Any) -> Any:
         return np.dot(self.H, x)
 
-    def log_likelihood_of(self, z: Any) -> float:
-        """The log density of z, around H x and with the last S."""
+    def log_likelihood_of(self, z: Any) -> Any:
+        """The log density of z, around H x and with the last S; of each entry, if dim_z is 1."""
         if z is None:
             return math.log(_TINY)
+        if self.dim_z == 1 and np.size(z) > 1:
+            return np.array([self.log_likelihood_of(entry) for entry in np.ravel(z)])
         return _log_density(self._shaped(z) - np.dot(self.H, self.x), self.S)
 
     @property
@@ -234,7 +234,7 @@ class KalmanFilter:
         if B is None or (np.ndim(u) == 0 and u == 0):
             return None
         shift = np.dot(B, u)
-        return np.full(np.size(self.x), shift) if np.ndim(shift) == 0 else shift
+        return np.full(np.size(self.x), shift.item()) if shift.size == 1 else shift
 
     def _updated(self, z: Any, R: Any, H: Any) -> Any:
         inverter = None if self.inv is np.linalg.inv else self.inv

@@ -67,10 +67,34 @@ def _read(name: str, value: Any, sizes: dict[str, int], depth: int) -> Array:
     array = finite_copy(value, name, advice="")
     if array.ndim < len(shape):
         array = array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
+    if name.endswith("offsets") and array.shape[-1] == 1:
+        array = array.repeat(shape[0], axis=-1)
+    elif name == "initial_state_mean" and array.size == 1:
+        array = array.ravel()
     varying = array.ndim > len(shape) and not name.startswith("initial")
     if array.shape[varying:] != shape:
         raise InputError(f"{name} has shape {np.shape(value)}, but one time step's is {shape}.")
     return read_covariance(array, name, depth + 1) if name.endswith("covariance") else array
+
+
+def _without_unused(name: str, value: Any, y: Array) -> Any:
+    """Zeros for whatever is not finite in the periods whose value has no effect on these data."""
+    if name.startswith("initial") or value is None or np.ndim(value) <= len(_AXES[name]):
+        return value
+    stack = np.asarray(value)
+    if stack.dtype.kind != "f" or np.isfinite(stack).all():
+        return value
+    used = np.arange(len(stack)) < len(y) - name.startswith("transition")
+    if name.startswith("observation"):
+        used[: len(y)] &= (y == y).any(axis=1)[: len(used)]
+    faulty = ~np.isfinite(stack).reshape(len(stack), -1).all(axis=1)
+    stack = stack.copy()
+    stack[faulty & ~used] = 0
+    return stack
+
+
+def _length(matrix: Any, axis: int, usual: int) -> int:
+    return usual if matrix is None else int((1, 1, *np.shape(matrix))[axis])
 
 
 def _dimensions(given: dict[str, Any], states: int | None, series: int | None) -> tuple[int, int]:
@@ -133,17 +157,17 @@ class KalmanFilter:
 
     def filter(self, X: ArrayLike) -> tuple[Array, Array]:
         """The means (n, n_dim_state) and covariances of each state, given the data up to it."""
-        arrays = _checked(self._parameters(), self._observations(X), "filter")
+        arrays = _checked(*self._problem(X), "filter")
         return writable(arrays["filtered_mean"]), writable(arrays["filtered_cov"])
 
     def smooth(self, X: ArrayLike) -> tuple[Array, Array]:
         """The means and covariances of each state, given all the data."""
-        arrays = _checked(self._parameters(), self._observations(X), "smooth")
+        arrays = _checked(*self._problem(X), "smooth")
         return writable(arrays["smoothed_mean"]), writable(arrays["smoothed_cov"])
 
     def loglikelihood(self, X: ArrayLike) -> np.float64:
-        y = self._observations(X)
-        run = self._parameters().run(y)
+        parameters, y = self._problem(X)
+        run = parameters.run(y)
         run.likelihood()
         report(run, Sample(y))
         return np.float64(run.loglike)
@@ -163,18 +187,17 @@ class KalmanFilter:
         """The next state's mean and covariance, given its observation if there is one."""
         given = [transition_matrix, observation_matrix, transition_covariance]
         given += [observation_covariance, transition_offset, observation_offset]
-        now, sizes = [], {"m": self.n_dim_state, "p": self.n_dim_obs}
-        if observation_matrix is not None and np.ndim(observation_matrix) == 2:
-            sizes["p"] = len(observation_matrix)
+        now, sizes = [], self._sizes(transition_matrix, observation_matrix)
         for name, value in zip(_AXES, given, strict=False):
             now.append(_read(name, getattr(self, name) if value is None else value, sizes, 2))
             if now[-1].ndim > len(_AXES[name]):
                 raise InputError(f"{name} varies over time, so pass this step's value.")
         transition, design, noise, errors, push, offset = now
-        state = step.predict(
-            filtered_state_mean, filtered_state_covariance, transition, noise, push
-        )
-        if observation is None:
+        mean = filtered_state_mean
+        if sizes["m"] == 1 and (np.ndim(mean) == 0 or np.ndim(observation) == 2):
+            mean = np.reshape(mean, (-1, 1))  # the shape that pykalman returns
+        state = step.predict(mean, filtered_state_covariance, transition, noise, push)
+        if observation is None or observation is np.ma.masked:
             return state
         y = as_floats(observation, "observation").ravel()
         if y.shape != offset.shape:
@@ -196,7 +219,7 @@ class KalmanFilter:
         self, X: ArrayLike, y: Any = None, n_iter: int = 10, em_vars: Collection[str] | None = None
     ) -> Self:
         """Take `n_iter` steps of EM in `em_vars`, or in "all", and set the attributes."""
-        data, parameters = self._observations(X), self._parameters()
+        parameters, data = self._problem(X)
         names = self.em_vars if em_vars is None else em_vars
         names = _USUAL_EM_VARS if names is None else names
         names = (list(_AXES) if names == "all" else [names]) if isinstance(names, str) else names
@@ -211,15 +234,18 @@ class KalmanFilter:
             parameters = _maximise(
                 parameters, data, _checked(parameters, data, "smooth", True), names
             )
-        vars(self).update(parameters._asdict())
+        for name, value in parameters._asdict().items():
+            kept = value.ndim > len(_AXES[name])  # with any NaN that these data did not need
+            setattr(self, name, np.asarray(getattr(self, name)) if kept else value)
         return self
 
     def sample(
         self, n_timesteps: int, initial_state: Any = None, random_state: Any = None
     ) -> tuple[Array, Any]:
         """Simulated states and observations: pykalman's own, for the same `random_state`."""
-        n, m, p = as_count(n_timesteps, "n_timesteps"), self.n_dim_state, self.n_dim_obs
-        x = self._parameters().stacks(n)
+        n, sizes = as_count(n_timesteps, "n_timesteps"), self._sizes()
+        m, p = sizes["m"], sizes["p"]
+        x = self._parameters(sizes, np.zeros((n, p)), 3).stacks(n)
         rng = legacy_generator(self.random_state if random_state is None else random_state)
         unused = np.zeros(0 if initial_state is None else m)
         normals = np.r_[unused, rng.standard_normal(n * (m + p) - len(unused))].reshape(n, m + p)
@@ -234,14 +260,28 @@ class KalmanFilter:
         signal = _moments.times(x.observation_matrices, states) + x.observation_offsets
         return states, np.ma.array(signal + _spread(x.observation_covariance, normals[:, m:]))
 
-    def _parameters(self) -> _Parameters:
-        sizes, values = {"m": self.n_dim_state, "p": self.n_dim_obs}, []
+    def _sizes(self, transition: Any = None, design: Any = None) -> dict[str, int]:
+        """The matrices decide, for they may have been replaced by ones of another size."""
+        transition = self.transition_matrices if transition is None else transition
+        design = self.observation_matrices if design is None else design
+        m = _length(transition, -1, _length(design, -1, self.n_dim_state))
+        return {"m": m, "p": _length(design, -2, self.n_dim_obs)}
+
+    def _problem(self, X: Any) -> tuple[_Parameters, Array]:
+        sizes = self._sizes()
+        y = self._observations(X, sizes["p"])
+        return self._parameters(sizes, y, 4), y
+
+    def _parameters(self, sizes: dict[str, int], y: Array, depth: int) -> _Parameters:
+        values = []
         for name in _AXES:
-            values.append(_read(name, getattr(self, name), sizes, 3))
+            values.append(_read(name, _without_unused(name, getattr(self, name), y), sizes, depth))
         return _Parameters(*values)
 
-    def _observations(self, X: Any) -> Array:
-        y, p = as_floats(X, "X"), self.n_dim_obs
+    def _observations(self, X: Any, p: int) -> Array:
+        y = as_floats(X, "X")
+        if y.shape[1:] == (1, 1):
+            y = y[:, 0]
         if y.ndim < 2 or (p == 1 and y.shape[0] == 1):
             y = y.reshape((1, p) if y.size == p else (-1, 1))
         if y.ndim != 2 or y.shape[1] != p or not len(y):

@@ -144,6 +144,8 @@ def _symmetric(value: Any, name: str) -> Array:
 
 def _read(names: tuple[str, ...], a: Any, b: Any, q: Any, r: Any, cross: Any) -> Problem:
     s = None if cross is None else np.atleast_2d(cross).T.copy()
+    if s is not None and s.size == 1:  # a number stands for every entry
+        s = np.full(np.atleast_2d(b).shape, s.item())
     return read_problem(names, a, b, _symmetric(q, names[2]), _symmetric(r, names[3]), s)
 
 

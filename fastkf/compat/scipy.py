@@ -37,7 +37,10 @@ def solve_discrete_lyapunov(a: Any, q: Any, method: str | None = None) -> Any:
     """The X of A X A' − X + Q = 0. Either `method` gives the same, refined solution."""
     if method is not None:
         one_of("method", method.lower(), ("direct", "bilinear"))
-    return _over_batch(_sylvester.solve_discrete_lyapunov, a, q)
+    if np.shape(a) == np.shape(q) == (0, 0):
+        return np.empty((0, 0))
+    x = _over_batch(_sylvester.solve_discrete_lyapunov, a, q)
+    return x[0] if x.shape == (1, 1) and np.ndim(q) == 1 else x
 
 
 def _riccati(a: Any, b: Any, q: Any, r: Any, e: Any, s: Any) -> Any:

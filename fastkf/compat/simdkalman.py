@@ -152,6 +152,8 @@ class KalmanFilter:
         verbose: bool = False,
     ) -> Any:
         """Any of `filtered`, `smoothed`, `predicted` and `log_likelihood`, in one call."""
+        switches = smoothed, filtered, observations, likelihoods, gains, log_likelihood
+        smoothed, filtered, observations, likelihoods, gains, log_likelihood = map(bool, switches)
         y, single = self._read_data(data)
         batch = self._batch(y, initial_value, initial_covariance)
         transition, noise, design, errors = self._stacks(len(y))
@@ -250,7 +252,7 @@ class KalmanFilter:
         state = result.filtered.states
         parts = turned(state.mean), state.cov[:, 0], result.filtered.gains[:, 0]
         return tuple(
-            x[0] if lone else x for x in (*parts, *[result.log_likelihood] * log_likelihood)
+            x[0] if lone else x for x in (*parts, *[result.log_likelihood] * bool(log_likelihood))
         )
 
     def smooth_current(self, m: Array, P: Array, ms: Array, Ps: Array) -> tuple[Array, ...]:
@@ -284,7 +286,7 @@ class KalmanFilter:
         m = np.shape(self.state_transition)[-1]
         mean = np.zeros((m, 1)) if mean is None else _column(_matrix(mean, "initial_value"))
         if cov is None:
-            scales = 25 * np.trace(self.observation_model, axis1=-2, axis2=-1)
+            scales = 25 * abs(np.trace(self.observation_model, axis1=-2, axis2=-1))
             cov = np.multiply.outer(scales, np.eye(m))
         cov = _stack(_matrix(cov, "initial_covariance", m), "initial_covariance", (m, m), count)
         mean = _stack(mean, "initial_value", (m, 1), count)

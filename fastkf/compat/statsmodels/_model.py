@@ -52,10 +52,18 @@ class _FastFit(MLEModel):  # type: ignore[misc]
 
     def _search_options(self, options: dict[str, Any]) -> dict[str, Any]:
         usual = getattr(self.loglike, "__func__", None) is MLEModel.loglike
+        usual = usual and "loglike" not in vars(self.ssm)
         if usual and all(options.get(name) is None for name in _GRADIENT_OPTIONS):
             gradient = {"loglike_and_score": Objective(self), "approx_grad": False, "epsilon": 0}
             options = _EXACT_SEARCH | options | gradient
         return {"maxiter": _ITERATIONS} | options
+
+
+class _Unannounced(MLEModel):  # type: ignore[misc]
+    """Comes first among a model's classes, so that their hooks hear of no new subclass."""
+
+    def __init_subclass__(cls) -> None:
+        pass
 
 
 def obstacle(model: Any) -> str:
@@ -110,7 +118,7 @@ def fast_class(plain: Any) -> Any:
         recipe = plain.__reduce_ex__(self, max(protocol, 2))
         return (_blank, (plain,), *recipe[2:]) if recipe[0] is copyreg.__newobj__ else recipe  # type: ignore[attr-defined]
 
-    bases = (_FastFit,) if plain is MLEModel else (plain, _FastFit)
+    bases = (_FastFit,) if plain is MLEModel else (_Unannounced, plain, _FastFit)
     members = {
         "__class__": property(lambda _: plain),  # so that super(self.__class__, self) ends
         "__doc__": plain.__doc__,

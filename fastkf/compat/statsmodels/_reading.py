@@ -34,11 +34,16 @@ class Model(NamedTuple):
         )
 
 
-def read_data(ssm: Any) -> Array:
+def read_data(ssm: Any, stepping: bool = False) -> Array:
     """(n, p). statsmodels filters a copy that it takes at the first call, so that one counts."""
     if ssm.endog is None or ssm.endog.size == 0 or ssm.endog.dtype.kind == "c":
         raise Unsupported("the data are absent or complex")
-    y: Array = ssm._representations.get("d", {"obs": ssm.endog})["obs"]
+    copies = ssm._representations
+    if "d" not in copies and ssm.prefix == "d":
+        ssm._initialize_representation()
+    y: Array = copies["d"]["obs"] if "d" in copies else ssm.endog
+    if stepping and "z" in copies and not np.array_equal(copies["z"]["obs"], y, equal_nan=True):
+        raise Unsupported("the data change with the parameters")
     if y.shape != ssm.endog.shape:
         raise Unsupported("the data changed shape after the first call")
     return np.asarray(y.T, dtype=np.float64)

@@ -2,7 +2,8 @@
 
 Only the map from parameters to matrices is differenced here, and the kernels give the rest. That
 map is statsmodels' Python, so parameters that move different entries share one call of it (Curtis,
-Powell and Reid, 1974). One more call, with all of them moved, checks the result.
+Powell and Reid, 1974). One more call, with all of them moved, checks the result. A map that
+is too rough to difference so finely, or that moves the data, gets statsmodels' own differences.
 """
 
 from typing import Any
@@ -12,11 +13,13 @@ from numpy.typing import NDArray
 
 from fastkf._arrays import Array
 from fastkf.compat.statsmodels._gradient import Slope, all_numbers
+from fastkf.compat.statsmodels._reading import read_data
 from fastkf.compat.statsmodels._record import Unsupported
 
 _MAP_STEP = 1e-7
 _LIKELIHOOD_STEP = 1e-5  # statsmodels' own
 _AGREEMENT = 1e-4  # of the check, entry by entry
+_SMOOTHNESS_CALLS = 1, 4, 16, 64  # those at which a map that has been smooth is tried again
 
 Indices = NDArray[np.intp]
 _NONE: Indices = np.empty(0, np.intp)
@@ -30,11 +33,16 @@ class Objective:
         self.fixed_transition = True  # no parameter has moved it so far
         self.reach: dict[int, Indices] = {}  # the entries that each parameter has moved
         self.groups: list[tuple[Array, Indices, Indices]] = []  # members, entries, their movers
+        self.calls, self.rough = 0, False
+        self.data = b""  # at the point of the present call
 
     def __call__(self, point: Array, flags: dict[str, Any]) -> tuple[float, Array]:
+        self.calls += 1
         try:
             loglike, score = self._exact(point)
-        except Unsupported:
+            self.model.ssm._count("gradient", "")
+        except Unsupported as fault:
+            self.model.ssm._count("gradient", str(fault))
             loglike = self.model.loglike(point, flags)
             steps = _LIKELIHOOD_STEP * np.eye(len(point))
             rises = [self.model.loglike(point + step, flags) - loglike for step in steps]
@@ -45,6 +53,11 @@ class Objective:
         self._update(point)
         slope = self.model.ssm._slope(self.fixed_transition)
         steps = (point + _MAP_STEP * np.maximum(abs(point), 0.1)) - point
+        self.data = read_data(self.model.ssm).tobytes()
+        if self.rough or self.calls in _SMOOTHNESS_CALLS:
+            self.rough = not self._is_smooth(point, steps, slope)
+            if self.rough:
+                raise Unsupported("the matrices are not smooth in the parameters")
         rises = self._by_groups(point, steps, slope) if self.groups else None
         if rises is None:
             rises = self._one_by_one(point, steps, slope)
@@ -63,7 +76,21 @@ class Objective:
         numbers: Array = all_numbers(self.model.ssm)
         if numbers.shape != slope.point.shape or numbers.dtype != np.float64:
             raise Unsupported("a matrix changes its shape or type")
+        if read_data(self.model.ssm).tobytes() != self.data:
+            raise Unsupported("the data change with the parameters")
         return numbers - slope.point
+
+    def _is_smooth(self, point: Array, steps: Array, slope: Slope) -> bool:
+        """Whether a parabola through far longer steps foresees these.
+
+        It does not if `update` rounds, works in single precision or iterates to a loose tolerance.
+        """
+        move, far = _weights(len(point)) * steps, _LIKELIHOOD_STEP / _MAP_STEP
+        near, up, down = (self._change(point + k * move, slope) for k in (1, far, -far))
+        miss = near - (up - down) / (2 * far) - (up + down) / (2 * far**2)
+        allowed = 1e-3 * (abs(up) + abs(down)) / far + 1e-13 * abs(slope.point)
+        # An entry that is nearly zero is all round-off, but too small to move the likelihood.
+        return bool(abs(slope.gradient) @ (abs(miss) - allowed).clip(0) <= 1e-10)
 
     def _one_by_one(self, point: Array, steps: Array, slope: Slope) -> Array:
         rises, grown = np.empty(len(point)), False
@@ -95,7 +122,7 @@ class Objective:
     def _by_groups(self, point: Array, steps: Array, slope: Slope) -> Array | None:
         """None if a parameter has come to move an entry that it did not before."""
         count = len(point)
-        weights = 0.5 + np.arange(1, count + 1) * 0.618034 % 1  # unrelated to each other
+        weights = _weights(count)
         miss = self._change(point + weights * steps, slope)
         rises, allowed = np.zeros(count), 1e-14 * abs(slope.point)
         for members, entries, movers in self.groups:
@@ -106,3 +133,8 @@ class Objective:
             miss[entries] -= weights[movers] * change
             allowed[entries] += _AGREEMENT * abs(change)
         return rises if (abs(miss) <= allowed).all() else None
+
+
+def _weights(count: int) -> Array:
+    """Numbers near one that are unrelated to each other."""
+    return 0.5 + np.arange(1, count + 1) * 0.618034 % 1

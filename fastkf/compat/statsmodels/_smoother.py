@@ -91,16 +91,18 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
         return getattr(super(), step)(*arguments, **options)
 
     def _attempt(self, step: str, fast: Callable[..., Any], options: dict[str, Any]) -> Any:
-        notes, reason = self._notes, ""
+        reason = ""
         try:
             return fast(dict(options))
         except Unsupported as fault:
             reason = str(fault)
             raise
         finally:
-            label = f"{step} (complex step)" if options.get("complex_step") else step
-            for record in notes.record, *OPEN_RECORDS:
-                record[label, reason] += 1
+            self._count(f"{step} (complex step)" if options.get("complex_step") else step, reason)
+
+    def _count(self, step: str, reason: str) -> None:
+        for record in self._notes.record, *OPEN_RECORDS:
+            record[step, reason] += 1
 
     def _reject(self, fault: NoLikelihood, options: dict[str, Any]) -> Any:
         """A search keeps statsmodels' number, and so its path, unless that might be accepted."""
@@ -126,7 +128,7 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
             raise Unsupported(f"the call has the option {unknown[0]}")
         if self.filter_method & ~_EQUIVALENT or not isinstance(burn, int | np.integer) or burn < 0:
             raise Unsupported("filter_method or loglikelihood_burn is unusual")
-        y, views = read_data(self), stacks(self)
+        y, views = read_data(self, stepping), stacks(self)
         prefix = "d" if all(view.dtype == np.float64 for view in views) else self.prefix
         if prefix != "d" and not (stepping and prefix == "z"):
             raise Unsupported("the matrices are complex or in single precision")
@@ -137,9 +139,7 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
         return Task(model, y, min(int(burn), len(y)), concentrated, views[2:4], prefix == "z")
 
     def _slope(self, fixed: bool) -> Slope:
-        slope: Slope = self._attempt(
-            "gradient", lambda options: find_slope(self, self._read(options), fixed), {}
-        )
+        slope = find_slope(self, self._read({}), fixed)
         if self._notes.start_loglike is None:
             self._notes.start_loglike = slope.loglike
         return slope
