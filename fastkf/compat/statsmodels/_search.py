@@ -6,6 +6,7 @@ Powell and Reid, 1974). One more call, with all of them moved, checks the result
 is too rough to difference so finely, or that moves the data, gets statsmodels' own differences.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -54,11 +55,13 @@ class Objective:
         slope = self.model.ssm._slope(self.fixed_transition)
         steps = (point + _MAP_STEP * np.maximum(abs(point), 0.1)) - point
         self.data = read_data(self.model.ssm).tobytes()
-        if self.rough or self.calls in _SMOOTHNESS_CALLS:
-            self.rough = not self._is_smooth(point, steps, slope)
+        testing, move = self.rough or self.calls in _SMOOTHNESS_CALLS, _weights(len(point)) * steps
+        joint = self._change(point + move, slope) if testing or self.groups else slope.point
+        if testing:
+            self.rough = not self._is_smooth(point, move, joint, slope)
             if self.rough:
                 raise Unsupported("the matrices are not smooth in the parameters")
-        rises = self._by_groups(point, steps, slope) if self.groups else None
+        rises = self._by_groups(point, steps, joint, slope) if self.groups else None
         if rises is None:
             rises = self._one_by_one(point, steps, slope)
             size = self.model.ssm._transition.size
@@ -80,13 +83,13 @@ class Objective:
             raise Unsupported("the data change with the parameters")
         return numbers - slope.point
 
-    def _is_smooth(self, point: Array, steps: Array, slope: Slope) -> bool:
-        """Whether a parabola through far longer steps foresees these.
+    def _is_smooth(self, point: Array, move: Array, near: Array, slope: Slope) -> bool:
+        """Whether a parabola through far longer steps foresees the change `near` for `move`.
 
         It does not if `update` rounds, works in single precision or iterates to a loose tolerance.
         """
-        move, far = _weights(len(point)) * steps, _LIKELIHOOD_STEP / _MAP_STEP
-        near, up, down = (self._change(point + k * move, slope) for k in (1, far, -far))
+        far = _LIKELIHOOD_STEP / _MAP_STEP
+        up, down = (self._change(point + k * move, slope) for k in (far, -far))
         miss = near - (up - down) / (2 * far) - (up + down) / (2 * far**2)
         allowed = 1e-3 * (abs(up) + abs(down)) / far + 1e-13 * abs(slope.point)
         # An entry that is nearly zero is all round-off, but too small to move the likelihood.
@@ -119,11 +122,10 @@ class Objective:
             members = np.isin(np.arange(count), group).astype(float)
             self.groups.append((members, entries, group[entries]))
 
-    def _by_groups(self, point: Array, steps: Array, slope: Slope) -> Array | None:
+    def _by_groups(self, point: Array, steps: Array, joint: Array, slope: Slope) -> Array | None:
         """None if a parameter has come to move an entry that it did not before."""
         count = len(point)
-        weights = _weights(count)
-        miss = self._change(point + weights * steps, slope)
+        weights, miss = _weights(count), joint.copy()
         rises, allowed = np.zeros(count), 1e-14 * abs(slope.point)
         for members, entries, movers in self.groups:
             if entries[-1] >= len(miss):
@@ -135,6 +137,7 @@ class Objective:
         return rises if (abs(miss) <= allowed).all() else None
 
 
+@cache
 def _weights(count: int) -> Array:
     """Numbers near one that are unrelated to each other."""
     return 0.5 + np.arange(1, count + 1) * 0.618034 % 1
