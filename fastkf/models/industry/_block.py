@@ -1,5 +1,6 @@
 """The productivity block of an input-output model (Wilson, chapter 5, sections 3 and 4)."""
 
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, Literal, TypeAlias
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fastkf._arguments import as_list, flag, one_of, real_number
-from fastkf._errors import InputError, NumericalError
+from fastkf._errors import FastKFWarning, InputError, NumericalError
 from fastkf.models._table import Floats, plain_repr
 from fastkf.models.industry._capital import Capital
 from fastkf.models.industry._hours import LabourDemand
@@ -33,6 +34,7 @@ Demand: TypeAlias = Callable[[int, pd.DataFrame], ByIndustry]
 _INVESTMENT = {name: f"{name}_investment" for name in STOCKS}
 _ROLES = (*ROLES, *_INVESTMENT.values(), "final_demand", "hours_per_job")
 _SAME = 1e-6  # in logs, between the history and the data that were fitted
+_LEAP = 10  # a factor of change in one year that suggests other units
 
 
 class ProductivityBlock:
@@ -119,7 +121,9 @@ class ProductivityBlock:
             By industry and year: ``final_demand``, both investments, ``output``, ``equipment``,
             ``structures``, ``productivity``, ``hours`` and, with hours per job, ``employment``.
         """
-        return self._solve(self._paths(paths, final_demand), final_demand, {})
+        run = self._solve(self._paths(paths, final_demand), final_demand, {})
+        self._check_units(run)
+        return run
 
     def shock(
         self,
@@ -161,6 +165,7 @@ class ProductivityBlock:
         end = None if flag("permanent", permanent) else first + 1
         factor[self._industries.isin(hit), first:end] += size
         base = self._solve(panel, final_demand, {})
+        self._check_units(base)
         shocked = self._solve(panel, final_demand, {asset: factor})
         when = f"from {panel.years[first]}" if permanent else f"in {panel.years[first]} only"
         where = "" if industries is None else f", in industry {listing(hit)}"
@@ -179,6 +184,25 @@ class ProductivityBlock:
                         f"the history gives {values[i]:.8g} for {name}, but the equation was "
                         f"fitted to {np.exp(logs[-1]):.8g}.{built}"
                     )
+
+    def _check_units(self, run: pd.DataFrame) -> None:
+        """Compare the first year with the history. Investment is lumpy, so only its sum counts."""
+        year = self._history.years[-1] + 1
+        first, leaps = run.xs(year, level="year"), []
+        ratios = first["output"].to_numpy() / self._last["output"]
+        if (far := np.abs(np.log(ratios)) > np.log(_LEAP)).any():
+            leaps.append(f"output in industry {listing(self._industries[far])}")
+        for role, past in self._past.items():
+            low, high = sorted([first[role].sum(), past[:, -1].sum()])
+            if 0 < _LEAP * low < high:
+                leaps.append(f"total {role}")
+        if leaps:
+            warnings.warn(
+                f"From {year - 1} to {year} there is a change of over {_LEAP} times in "
+                f"{' and '.join(leaps)}. The paths must be in the units of the history.",
+                FastKFWarning,
+                stacklevel=3,
+            )
 
     def _paths(self, paths: pd.DataFrame, demand: Demand | None) -> Panel:
         panel = Panel(paths, self._columns, _ROLES, what="paths")

@@ -6,11 +6,19 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from fastkf._arguments import calendar_year, real_number, whole_number
+from fastkf._arguments import real_number, whole_number
 from fastkf._errors import FastKFWarning, InputError
 from fastkf.decay import Schedule
 from fastkf.models._table import Floats, Indices
-from fastkf.models.industry._inputs import ByIndustry, Columns, Panel, labelled, listing, vector
+from fastkf.models.industry._inputs import (
+    ByIndustry,
+    Columns,
+    Panel,
+    labelled,
+    listing,
+    read_year,
+    vector,
+)
 from fastkf.models.vintage import Stock, vintage_stock
 from fastkf.models.vintage._settings import check_schedule
 
@@ -65,7 +73,7 @@ class Capital:
             )
         if numeraire is None and np.any(self._gamma != 0):
             raise InputError("With gamma, give numeraire: the year whose equipment has quality 1.")
-        self._numeraire = None if numeraire is None else calendar_year("numeraire", numeraire)
+        self._numeraire = None if numeraire is None else read_year("numeraire", numeraire)
         self._prior_years = whole_number("prior_years", prior_years, 0, _MOST_PRIOR_YEARS)
         self._prior_growth = real_number("prior_growth", prior_growth, -0.5, 1)
         if self._prior_growth and not self._prior_years:

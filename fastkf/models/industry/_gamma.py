@@ -128,6 +128,11 @@ def impute_gamma(
     exclude : industry, or a list of them
         Outliers to leave out of the regression. They keep their own estimates.
     """
+    if isinstance(gamma, pd.Series) and gamma.hasnans:
+        raise InputError(
+            f"gamma is missing for industry {listing(gamma.index[gamma.isna()])}. To have it "
+            "imputed there, pass gamma.dropna()."
+        )
     rates, values = labelled(gamma, "gamma"), labelled(indicator, "indicator")
     if absent := [label for label in rates.index if label not in values.index]:
         raise InputError(f"indicator lacks industry {listing(absent)} of gamma.")

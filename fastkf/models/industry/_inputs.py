@@ -1,6 +1,7 @@
 """Read tables by industry and year. Labels must match: nothing is filled in or left out."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from datetime import date
 from math import prod
 from typing import Any, Literal, TypeAlias
 
@@ -54,7 +55,7 @@ class Panel:
             raise InputError(f"{what} has no rows.")
         if not isinstance(columns, Mapping | None):
             raise InputError("columns must map roles to your column names, such as {'year': 't'}.")
-        self._names = dict(columns or {})
+        self._names, self._roles = dict(columns or {}), dict[Hashable, str]()
         for role in self._names:
             one_of("Each key of columns", role, list(dict.fromkeys([*keys, "year", *roles])))
         self.table, self.what, self._keys = _KeyedTable(data.copy()), what, (*keys, "year")
@@ -76,7 +77,22 @@ class Panel:
     def name(self, role: str) -> Hashable:
         """The column that plays a role."""
         remedy = f" Name yours with columns={{{role!r}: ...}}." * (role not in self._names)
-        return self._existing(self._names.get(role, role), remedy)
+        name = self.find(self._names.get(role, role), remedy)
+        own = role.removeprefix("unadjusted_")  # without γ the two measures of equipment are one
+        if (other := self._roles.setdefault(name, own)) != own:
+            raise InputError(f"Column {name!r} cannot be both {other} and {role}.")
+        return name
+
+    def find(self, name: Any, remedy: str = "") -> Hashable:
+        """A column's name as the table writes it, which may differ in letter case."""
+        if not isinstance(name, Hashable):
+            raise InputError(f"Expected the name of a column; got a {type(name).__name__}.")
+        if not self.table.has(name):
+            raise InputError(
+                f"{self.what} has no column {name!r}.{remedy} "
+                f"Its columns are: {self.table.listing()}."
+            )
+        return self.table.column(name).name
 
     def read(self, role: str, sign: Sign = "any", part: Any = ...) -> Floats:
         return self.column(self.name(role), sign, part)
@@ -92,10 +108,10 @@ class Panel:
         return values
 
     def with_gaps(self, name: Hashable) -> Floats:
-        return self.table.numbers(self._existing(name))[self._rows]
+        return self.table.numbers(self.find(name))[self._rows]
 
     def position(self, argument: str, year: Any) -> int:
-        year = calendar_year(argument, year)
+        year = read_year(argument, year)
         if not self.years[0] <= year <= self.years[-1]:
             raise InputError(f"{argument} is {year}, but {self.what} covers {span(self.years)}.")
         return year - int(self.years[0])
@@ -118,16 +134,6 @@ class Panel:
                 f"{subject} add to {sums[i, t]:.8g}, not 1, in industry "
                 f"{plain_repr(self.labels[i])}, year {self.years[t]}."
             )
-
-    def _existing(self, name: Any, remedy: str = "") -> Hashable:
-        if not isinstance(name, Hashable):
-            raise InputError(f"Expected the name of a column; got a {type(name).__name__}.")
-        if not self.table.has(name):
-            raise InputError(
-                f"{self.what} has no column {name!r}.{remedy} "
-                f"Its columns are: {self.table.listing()}."
-            )
-        return name
 
     def _read_labels(self, key: str) -> Indices:
         codes, labels = self.table.labels(self.name(key))
@@ -162,6 +168,13 @@ class Panel:
 def label_index(labels: Iterable[Any], name: str = "industry") -> pd.Index:
     index: pd.Index = pd.Index(list(labels), name=name, tupleize_cols=False)
     return index
+
+
+def read_year(argument: str, year: Any) -> int:
+    """A year in any form that a table's column may have."""
+    if isinstance(year, np.datetime64):
+        year = pd.Timestamp(year)
+    return calendar_year(argument, year.year if isinstance(year, date | pd.Period) else year)
 
 
 def span(years: Indices) -> str:

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastkf._arguments import calendar_year
 from fastkf._errors import InputError
 from fastkf.models._table import Floats
-from fastkf.models.industry._inputs import listing, square
+from fastkf.models.industry._inputs import listing, read_year, square
 
 _MARGIN = 1e-9  # closer to 1 than this, round-off would decide the answer
 
@@ -20,7 +19,9 @@ class Requirements:
     def __init__(self, given: Any, industries: pd.Index) -> None:
         self._by_year: dict[int | None, Floats]
         if isinstance(given, Mapping):
-            years = [calendar_year("Each key of requirements", year) for year in given]
+            years = [read_year("Each key of requirements", year) for year in given]
+            for year in [year for j, year in enumerate(years) if year in years[:j]][:1]:
+                raise InputError(f"requirements has more than one matrix for {year}.")
             self._by_year = {
                 year: _net(table, industries, f"requirements for {year}")
                 for year, table in zip(years, given.values(), strict=True)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastkf._arguments import as_list, calendar_year
+from fastkf._arguments import as_list
 from fastkf._errors import InputError
 from fastkf.models._table import plain_repr
 from fastkf.models.industry._constraints import Constraints, read_constraints
-from fastkf.models.industry._inputs import Columns, Panel, listing, span
+from fastkf.models.industry._inputs import Columns, Panel, listing, read_year, span
 from fastkf.models.industry._peaks import check_spill
 from fastkf.models.industry._results import ProductivityResults
 from fastkf.models.industry._sample import Sample
@@ -55,18 +55,11 @@ class ProductivityModel:
         columns: Columns = None,
     ) -> None:
         self._panel = panel = Panel(data, columns, ROLES)
-        for role in ("output", "hours", *(columns or ())):
+        for role in ("output", "hours", *filter(panel.has, ROLES)):
             panel.name(role)
-        taken: dict[Hashable, str] = {}
-        for role in ROLES:
-            # Without γ the two measures of equipment are one.
-            if role != "unadjusted_equipment" and panel.has(role):
-                name = panel.name(role)
-                if (other := taken.setdefault(name, role)) != role:
-                    raise InputError(f"Column {name!r} cannot be both {other} and {role}.")
         self._start = None if start is None else panel.position("start", start)
         self._spill = check_spill(spill)
-        self._break_year = None if break_year is None else calendar_year("break_year", break_year)
+        self._break_year = None if break_year is None else read_year("break_year", break_year)
 
     def __repr__(self) -> str:
         return f"ProductivityModel({len(self._panel.labels)} industries, {span(self._panel.years)})"

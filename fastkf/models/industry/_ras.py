@@ -14,8 +14,8 @@ def ras(
     *,
     row_totals: ByIndustry,
     column_totals: ByIndustry,
-    tolerance: float = 1e-10,
-    max_iterations: int = 10_000,
+    tol: float = 1e-10,
+    max_iter: int = 10_000,
 ) -> pd.DataFrame:
     """Balance a table, such as capital flows by asset and industry: diag(r) · table · diag(s).
 
@@ -25,14 +25,14 @@ def ras(
         The first guess. No entry is negative, and zeros stay zero.
     row_totals, column_totals : Series or mapping
         By the labels of `table`. Both must add to the same sum.
-    tolerance : float
+    tol : float
         The largest relative error in any total.
-    max_iterations : int
+    max_iter : int
         The number of passes after which an error is raised.
     """
     values = matrix(table, "table")
-    tolerance = real_number("tolerance", tolerance, 1e-14, 0.1)
-    passes = whole_number("max_iterations", max_iterations, 1)
+    tolerance = real_number("tol", tol, 1e-14, 0.1)
+    passes = whole_number("max_iter", max_iter, 1)
     sides = label_index(table.index, "row"), label_index(table.columns, "column")
     for side in sides:
         match(side, side, "table", "table")
@@ -40,7 +40,8 @@ def ras(
     columns = vector(column_totals, sides[1], "column_totals", "table", "nonnegative")
     if abs(rows.sum() - columns.sum()) > tolerance * rows.sum():
         raise InputError(
-            f"row_totals add to {rows.sum():.15g}, but column_totals add to {columns.sum():.15g}."
+            f"row_totals add to {rows.sum():.15g}, but column_totals add to {columns.sum():.15g}. "
+            "If the difference is only rounding, scale one to the other or raise tol."
         )
     values *= np.outer(rows > 0, columns > 0)
     for side, totals, sums in (sides[0], rows, values.sum(1)), (sides[1], columns, values.sum(0)):
@@ -59,7 +60,7 @@ def ras(
     raise NumericalError(
         f"After {passes:,} passes, row {plain_repr(sides[0][worst])} adds to "
         f"{values[worst].sum():.12g}, not {rows[worst]:.12g}. Either the zeros of the table rule "
-        "out these totals, or max_iterations is too low."
+        "out these totals, or max_iter is too low."
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from fastkf._errors import InputError
 from fastkf.models._table import Floats
 
-FLAT = 1e-10  # a share of a column's length that only round-off would leave
+FLAT = 5e-7  # a share of a column's length that round-off can leave, in data that were float32
 
 
 @dataclass(frozen=True)

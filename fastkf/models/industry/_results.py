@@ -17,7 +17,7 @@ from fastkf.estimation._report import Grid, number
 from fastkf.models.industry._bias import Experiment
 from fastkf.models.industry._constraints import SoftConstraint, mix
 from fastkf.models.industry._inputs import span
-from fastkf.models.industry._regression import r_squared, regress
+from fastkf.models.industry._regression import FLAT, r_squared, regress
 from fastkf.models.industry._sample import Sample
 from fastkf.models.industry._specification import Specification, structural
 from fastkf.plot._industry import draw_fit
@@ -53,6 +53,7 @@ class ProductivityResults(Results):
         self._free = dict(zip(names, structural(terms, ols.coefficients)[1].tolist(), strict=True))
         cov = jacobian @ mixed.cov @ jacobian.T
         estimates = dict(zip(names, values, strict=True))
+        self._flags = self._find_flags(estimates, ols.variance)
         super().__init__(
             estimates,
             (cov + cov.T) / 2,
@@ -64,7 +65,7 @@ class ProductivityResults(Results):
                 "Adjusted R-squared": self._adjusted,
                 "Autocorrelation": self.rho,
             },
-            notes=self._remarks(estimates),
+            notes=[*self._remarks(), *(f"Warning: {text}" for text in self._flags.values())],
             df_resid=ols.df,
         )
 
@@ -77,6 +78,11 @@ class ProductivityResults(Results):
     def specification(self) -> Specification:
         """The equation that was fitted."""
         return self._sample.specification
+
+    @property
+    def flags(self) -> dict[str, str]:
+        """Reasons to doubt the fit, by subject: "data", "rho" or a parameter."""
+        return dict(self._flags)
 
     @property
     def coefficients(self) -> pd.Series:
@@ -195,21 +201,30 @@ class ProductivityResults(Results):
         ]
         return [Grid(rows, ["Soft constraint", *table.columns])]
 
-    def _remarks(self, estimates: Mapping[str, float]) -> list[str]:
+    def _remarks(self) -> list[str]:
         remarks = [
             f"Output is never {_NEVER[term]} its peak, so {term} is left out."
             for term in self._idle
         ]
         if self._mixed.applied:
             remarks.append("Standard errors count the soft constraints as real information.")
-        for name, (rule, _) in self._mixed.applied.items():
-            if not rule._allows(estimates[name]):
-                remarks.append(f"Warning: at the weight given, {name} is still out of bounds.")
-        if abs(self.rho) > 2 / np.sqrt(len(self._residuals)):
-            remarks.append(
-                "Warning: the residuals are autocorrelated, and the standard errors do not allow "
-                "for it."
+        return remarks
+
+    def _find_flags(self, estimates: Mapping[str, float], variance: float) -> dict[str, str]:
+        flags = {
+            name: f"At the weight given, {name} is still out of bounds."
+            for name, (rule, _) in self._mixed.applied.items()
+            if not rule._allows(estimates[name])
+        }
+        if variance < FLAT**2:
+            flags["data"] = (
+                "The equation holds exactly. If an input was imputed from output, the estimates "
+                "only repeat that rule."
+            )
+        elif abs(self.rho) > 2 / np.sqrt(len(self._residuals)):
+            flags["rho"] = (
+                "The residuals are autocorrelated, and the standard errors do not allow for it."
             )
         if estimates.get("tau", np.inf) <= 1:
-            remarks.append("Warning: tau is not above 1, as the model of utilisation needs.")
-        return remarks
+            flags["tau"] = "tau is not above 1, as the model of utilisation needs."
+        return flags

@@ -47,6 +47,9 @@ def solow_residual(
     panel = Panel(data, columns, ["output"])
     if len(panel.years) < 2:
         raise InputError(f"Growth needs two years, but data has only {panel.years[0]}.")
+    found = [panel.name("output"), *map(panel.find, shares)]
+    for name in [name for j, name in enumerate(found) if name in found[:j]][:1]:
+        raise InputError(f"Column {name!r} appears twice among output and the inputs.")
     inputs = np.log([panel.column(name, "positive") for name in shares])
     c = np.array([panel.column(name, "nonnegative") for name in shares.values()])
     panel.require_unit_sums(c.sum(axis=0), f"The shares in columns {listing(shares.values())}")
@@ -89,7 +92,8 @@ def panel_regression(
     one_of("missing", missing, ("error", "drop"))
     panel, names = Panel(data, columns), as_list(regressors)
     terms = list(map(str, names))
-    if not names or len({"constant", str(dependent), *terms}) < len(names) + 2:
+    found = [str(panel.find(name)) for name in [dependent, *names]]
+    if not names or "constant" in terms or len(set(found)) < len(found):
         raise InputError(
             "regressors must name at least one column, each once, and neither the dependent "
             f"variable nor 'constant'; got {terms}."

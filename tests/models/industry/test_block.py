@@ -134,6 +134,7 @@ def test_bad_blocks(data):
     for options, pattern in [
         ({"requirements": greedy}, "unproductive.* in industry 'steel'.$"),
         ({"requirements": A.rename(columns={"wood": "oil"})}, "lacks industry 'wood'.* 'oil'"),
+        ({"requirements": {1992: A, pd.Period("1992"): A}}, "more than one matrix for 1992"),
         ({"bridge": greedy}, "more than 1 in the column of industry 'steel'"),
         ({"equipment": rebased}, "'food', year 1991, the history gives .* for equipment"),
         ({"equations": fits | {"wood": fits["food"]}}, "gives industry 'wood'.*'food'"),
@@ -164,6 +165,19 @@ def test_bad_paths(exact):
         model.run(paths[paths["industry"] != "wood"])
     with refused("industries has 'oil'"):
         model.shock(paths, industries=["wood", "oil"])
+
+
+@pytest.mark.parametrize(
+    ("column", "factor", "pattern"),
+    [
+        ("final_demand", 1e3, "output in industry 'food', 'steel', 'wood'"),
+        ("equipment_investment", 1e-2, "total equipment_investment"),
+    ],
+)
+def test_paths_in_other_units_warn(exact, column, factor, pattern):
+    model, paths, _ = exact
+    with pytest.warns(fk.FastKFWarning, match=f"1991 to 1992.* in {pattern}. The paths"):
+        model.run(paths.assign(**{column: factor * paths[column]}))
 
 
 def test_a_first_fall_in_output_warns(data):

@@ -50,6 +50,9 @@ def test_the_residual_names_bad_cells(translog):
     ]:
         with refused(pattern):
             industry.solow_residual(translog.assign(**change), shares=SHARES)
+    for twin in ("K", "Output"):
+        with refused("appears twice"):
+            industry.solow_residual(translog, shares={"k": "s_k", twin: "s_l"})
 
 
 @pytest.mark.parametrize("cluster", [False, True])
@@ -83,7 +86,11 @@ def test_regressions_against_statsmodels(panel, method, cluster):
 def test_regressions_refuse_gaps_and_constant_columns(panel):
     with refused("'y' of data is missing.*year 2000"):
         industry.panel_regression(panel, dependent="y", regressors="x", method="within")
-    panel["fixed"] = panel["industry"].map(ord) / 7
+    with refused("neither the dependent"):
+        industry.panel_regression(panel, dependent="x", regressors="X", method="within")
+    noise = panel["z"].astype("float32")
+    panel["fixed"] = (panel["industry"].map(ord) / 7).astype("float32") * noise / noise
+    assert panel["fixed"].nunique() > 7  # by round-off alone
     for method in ("within", "difference"):
         with refused("fixed (does not vary|is an exact function)"):
             industry.panel_regression(panel, dependent="x", regressors="fixed", method=method)
@@ -115,6 +122,8 @@ def test_imputation():
     assert "Raised to 0: 'a', 'low'." in fit.notes
     with refused("indicator lacks industry 'e'"):
         industry.impute_gamma(gamma | {"e": 0.1}, indicator)
+    with refused(r"missing for industry 'low', 'high'.*dropna"):
+        industry.impute_gamma(pd.Series(gamma).reindex(indicator), indicator)
     with refused("exclude has industry 'chip'"):
         industry.impute_gamma(gamma, indicator, exclude=["chip"])
 

@@ -146,7 +146,7 @@ def test_wilsons_constraints_are_as_light_as_they_can_be(data):
     half = SoftConstraint(0.18, bounds=(0, 0.4), weight=weight / 2)
     lighter = model.fit(1, "3'", constraints={"alpha": half})
     assert lighter.params["alpha"] < 0
-    assert "alpha is still out of bounds" in " ".join(lighter.notes)
+    assert "alpha is still out of bounds" in lighter.flags["alpha"]
 
 
 def test_bad_constraints(data):
@@ -201,6 +201,13 @@ def test_a_term_that_is_always_zero_is_reported(data):
     assert "Output is never below its peak, so qdown is left out." in fit.notes
 
 
+def test_materials_imputed_from_output_are_flagged(data):
+    fit = ProductivityModel(data.assign(materials=np.float32(0.6 * data["output"]))).fit("wood", 3)
+    assert fit.params["theta"] == pytest.approx(1, abs=1e-5)
+    assert list(fit.flags) == ["data"]
+    assert "Warning: The equation holds exactly" in fit.summary()
+
+
 def test_only_the_cells_that_are_needed_must_be_there(data):
     data.loc[at(data, "wood", 1964), "equipment"] = 0
     model = ProductivityModel(data, start=1965)
@@ -210,9 +217,11 @@ def test_only_the_cells_that_are_needed_must_be_there(data):
 
 
 def test_bad_models(data):
+    rounded = np.float32(1.7 * data["equipment"])
     for call, pattern in [
         (lambda: ProductivityModel(data[~at(data, "food", 1999)]), "industry 'food', year 1999"),
         (lambda: ProductivityModel(data, columns={"energy": "rd"}), "both energy and rd"),
+        (lambda: ProductivityModel(data, columns={"rd": "Output"}), "both output and rd"),
         (lambda: ProductivityModel(data.assign(industry=[(1, 2)] * 120)), "not the tuple"),
         (lambda: ProductivityModel(data).fit("oil"), "no industry 'oil'"),
         (lambda: ProductivityModel(data).fit("wood", "4'"), "no specification"),
@@ -222,7 +231,7 @@ def test_bad_models(data):
         (lambda: ProductivityModel(data, start=1997).fit("wood", 3), "3 observations are too few"),
         (lambda: ProductivityModel(data, columns={"labour": "hours"}), "Each key of columns"),
         (
-            lambda: ProductivityModel(data.assign(structures=2 * data["equipment"])).fit("wood"),
+            lambda: ProductivityModel(data.assign(structures=rounded)).fit("wood"),
             "'wood' over 1961-1999, structures is an exact function",
         ),
     ]:

@@ -46,6 +46,13 @@ def test_steady_spending_fills_to_its_steady_state(shares, rd):
     assert_allclose(found, np.tile([1, 3 / 0.15], (12, 1)))
 
 
+def test_years_as_periods(shares, rd):
+    periods = rd.assign(year=pd.PeriodIndex(rd["year"].astype(str), freq="Y"))
+    found = industry.embodied_rd(shares, periods, base_year=periods["year"].max())
+    q = cumulated(R, 0.15, True)
+    assert_allclose(found["phi1"].unstack(), np.einsum("ipt,pt,p->it", X, q[:, 2:], 1 / q[:, -1]))
+
+
 def test_the_decomposition(shares, rd):
     options = {"start": 1993, "end": 1997, "base_year": 1995}
     parts = industry.decompose_embodied_rd(shares, rd, **options)
@@ -98,6 +105,8 @@ def test_tables_that_do_not_fit_together(shares, rd):
             industry.embodied_rd(bad_shares, bad_rd, base_year=1995)
     with refused("base_year is 2005"):
         industry.embodied_rd(shares, rd, base_year=2005)
+    with refused("'year' cannot be both year and rd"):
+        industry.embodied_rd(shares, rd, base_year=1995, columns={"rd": "Year"})
     with refused("fill=False"):
         industry.embodied_rd(shares, rd, base_year=1995, depreciation=0)
 
@@ -114,9 +123,9 @@ def test_ras_refuses_totals_that_cannot_be_met():
 
     def balance(rows, columns, given=table):
         rows, columns = pd.Series(rows, ["x", "y"]), pd.Series(columns, NAMES)
-        return industry.ras(given, row_totals=rows, column_totals=columns, max_iterations=50)
+        return industry.ras(given, row_totals=rows, column_totals=columns, max_iter=50)
 
-    with refused("add to 3, but column_totals add to 4"):
+    with refused("add to 3, but column_totals add to 4.*raise tol"):
         balance([1, 2], [2, 2])
     with refused("row 'x' adds to 2, not 1", fk.NumericalError):
         balance([1, 2], [2, 1])
