@@ -56,7 +56,7 @@ def save_charts(fit, benchmarks, folder):
         axes[0].figure.savefig(folder / f"response_to_{shock}.png")
     figure, axes = pyplot.subplots(2, figsize=(7, 7), layout="constrained")
     for ax, (name, benchmark) in zip(axes, benchmarks.items(), strict=True):
-        fit.plot_stock(name, benchmark=benchmark, ax=ax)
+        fit.plot(name, benchmark=benchmark, ax=ax)
     figure.savefig(folder / "stocks.png")
 
 
@@ -78,7 +78,7 @@ def main(charts=None, starts=4):
     print("Filtered stocks:")
     print(stocks.iloc[9::10].drop(columns=["lower", "upper"], level=1).round(3), end="\n\n")
     for name, benchmark in benchmarks.items():
-        correlation = stocks[name, "mean"].loc[1969:].corr(benchmark)
+        correlation = stocks[name, "estimate"].loc[1969:].corr(benchmark)
         print(f"From 1969, {name} and the {benchmark.name} have correlation {correlation:.2f}.")
     if charts:
         save_charts(fit, benchmarks, Path(charts))

@@ -12,6 +12,8 @@ from fastkf.models._table import Table
 from fastkf.models.capital_technology._variables import FLOWS, OBSERVABLE
 
 _LONGEST_GAP = 100
+_FEWEST_TO_SCALE = 10
+_FLAT = 2e-7  # the variation, as a share of the level, that round-off in float32 can leave
 
 
 def read_annual(table: Table, year: Hashable, names: Iterable[Hashable]) -> pd.DataFrame:
@@ -26,13 +28,19 @@ def read_annual(table: Table, year: Hashable, names: Iterable[Hashable]) -> pd.D
 
 def scale_to_unit(frame: pd.DataFrame) -> pd.DataFrame:
     """Each column less its mean, over its standard deviation. An empty one stays empty."""
+    frame = frame / 2.0 ** (np.frexp(frame.abs().max().to_numpy())[1] - 1)  # squares stay finite
     for name, column in frame.items():
-        if column.count() and not column.std() > 1e-12 * column.abs().max():
+        if column.count() and not column.std() > _FLAT * column.abs().max():
             raise InputError(
                 f"Column {name!r} cannot be standardised: it does not vary in "
                 f"{span(column.dropna().index)}."
             )
     return (frame - frame.mean()) / frame.std()
+
+
+def folded(name: Hashable) -> Hashable:
+    """A column's name, regardless of letter case and padding."""
+    return name.strip().casefold() if isinstance(name, str) else name
 
 
 def span(years: Sequence[Any] | pd.Index) -> str:
@@ -53,8 +61,8 @@ def read_variables(names: Any, argument: str) -> list[str]:
 
 def read_data(
     data: pd.DataFrame, columns: Any, unobserved: Any, standardize: bool
-) -> tuple[pd.DataFrame, list[str]]:
-    """Every year from the first to the last, and notes on what is not there."""
+) -> tuple[pd.DataFrame, list[str], list[str]]:
+    """Every year from the first value on, notes on what is not there, and doubts."""
     table, hidden = Table(data), read_variables(unobserved, "unobserved")
     names = _column_names(columns, hidden)
     for variable, name in names.items():
@@ -70,10 +78,37 @@ def read_data(
     years = frame.index.to_numpy()
     for j in np.flatnonzero(np.diff(years) > _LONGEST_GAP):
         raise InputError(f"The years jump from {years[j]} to {years[j + 1]}.")
+    if len(years) > 1 and np.diff(years).min() > 1:
+        raise InputError(
+            f"The model needs yearly data, but no two years are consecutive: {years[0]} is "
+            f"followed by {years[1]}."
+        )
+    doubts = _doubt_levels(frame) if standardize else []
     frame = scale_to_unit(frame) if standardize else frame
-    frame = frame.reindex(pd.RangeIndex(years[0], years[-1] + 1, name="year"))
+    # Blank rows at the top would move the prior back in time, and so change the estimates.
+    first = frame.dropna(how="all").index[0]
+    frame = frame.reindex(pd.RangeIndex(first, years[-1] + 1, name="year"))
     frame.columns = pd.Index(list(names))
-    return frame, _describe_gaps(frame, hidden)
+    notes = [f"No series has a value before {first}."] * bool(first > years[0])
+    return frame, notes + _describe_gaps(frame, hidden), doubts
+
+
+def _doubt_levels(frame: pd.DataFrame) -> list[str]:
+    """What standardising would hide."""
+    doubts = []
+    for name, column in frame.items():
+        odd = column[column <= 0]
+        if odd.nunique() == 1 and odd.iloc[0] % 1 == 0:
+            doubts.append(
+                f"Column {name!r} is {odd.iloc[0]:g} in {_runs(odd.index)}, and otherwise "
+                "positive. If that marks a missing value, use NaN."
+            )
+        if column.count() < _FEWEST_TO_SCALE:
+            doubts.append(
+                f"Column {name!r} has only {column.count()} values, too few to put it on the "
+                "scale of the others."
+            )
+    return doubts
 
 
 def _column_names(columns: Any, hidden: list[str]) -> dict[str, Hashable]:
@@ -97,18 +132,21 @@ def _column_names(columns: Any, hidden: list[str]) -> dict[str, Hashable]:
     names = {own: columns.get(own, own) for own in ("year", *OBSERVABLE) if own not in hidden}
     users: dict[Hashable, str] = {}
     for variable, name in names.items():
-        key = name.strip().casefold() if isinstance(name, str) else name
-        if (first := users.setdefault(key, variable)) != variable:
+        if (first := users.setdefault(folded(name), variable)) != variable:
             raise InputError(f"Column {name!r} stands for both {first} and {variable}.")
     return names
 
 
+def _runs(years: pd.Index) -> str:
+    runs = np.split(years.to_numpy(), np.flatnonzero(np.diff(years) > 1) + 1)
+    return ", ".join(span(run.tolist()) for run in runs[:4]) + ", ..." * (len(runs) > 4)
+
+
 def _describe_gaps(frame: pd.DataFrame, hidden: list[str]) -> list[str]:
-    gaps = []
-    for name, column in frame.items():
-        if len(years := frame.index[column.isna()].to_numpy()):
-            runs = np.split(years, np.flatnonzero(np.diff(years) > 1) + 1)
-            shown = ", ".join(span(run.tolist()) for run in runs[:4]) + ", ..." * (len(runs) > 4)
-            gaps.append(f"{name} in {shown}")
+    gaps = [
+        f"{name} in {_runs(frame.index[column.isna()])}"
+        for name, column in frame.items()
+        if column.hasnans
+    ]
     notes = [f"Treated as unobserved: {', '.join(hidden)}."] * bool(hidden)
     return notes + [f"Missing: {'; '.join(gaps)}."] * bool(gaps)

@@ -11,6 +11,7 @@ import pandas as pd
 from fastkf._arguments import calendar_year, generator, one_of, real_number, whole_number
 from fastkf._arrays import Array
 from fastkf._errors import InputError, NumericalError
+from fastkf.estimation._repeat import Seed
 from fastkf.models.capital_technology._cost import ARGUMENTS, cost_hessian
 from fastkf.models.capital_technology._data import read_variables
 from fastkf.models.capital_technology._firm import TIMINGS, as_regulator, solve_firm, technology
@@ -119,13 +120,13 @@ class Equilibrium:
         found = reconstructible(transition, loadings[_rows(observed)], loadings)
         return pd.Series(found, index=list(VARIABLES), name="reconstructible")
 
-    def simulate(self, n: int, *, first_year: int = 1, rng: Any = None) -> pd.DataFrame:
-        """Simulate all 13 variables for `n` years, after a year in which all are zero."""
-        n, first_year = whole_number("n", n, 1), calendar_year("first_year", first_year)
+    def simulate(self, years: int, *, first_year: int = 1, rng: Seed = None) -> pd.DataFrame:
+        """Simulate all 13 variables, after a year in which all are zero."""
+        n, first_year = whole_number("years", years, 1), calendar_year("first_year", first_year)
         model = StateSpace(**state_space_arguments(self._system, range(len(VARIABLES)), 0.0))
         path = model.simulate(n + 1, start=np.zeros(len(STATES)), rng=generator(rng))
-        years = pd.RangeIndex(first_year, first_year + n, name="year")
-        return pd.DataFrame(path.observations[1:].copy(), index=years, columns=list(VARIABLES))
+        index = pd.RangeIndex(first_year, first_year + n, name="year")
+        return pd.DataFrame(path.observations[1:].copy(), index=index, columns=list(VARIABLES))
 
     def impulse_response(self, shock: str, *, horizon: int = 20, size: float = 1.0) -> pd.DataFrame:
         """The paths of all 13 variables after an impulse in year 1 to one variable's equation."""
@@ -147,12 +148,12 @@ class Equilibrium:
         return table.div(table.sum(axis=1), axis=0).rename_axis(index="variable", columns="shock")
 
     def plot_impulse_response(
-        self, shock: str, *, horizon: int = 20, size: float = 1.0, axes: Any = None
+        self, shock: str, *, horizon: int = 20, size: float = 1.0, ax: Any = None
     ) -> list[Axes]:
-        """Draw the eight endogenous responses on eight axes, as in the paper's figure 2."""
+        """Draw the eight endogenous responses, as in the paper's figure 2. `ax` is eight axes."""
         paths = self.impulse_response(shock, horizon=horizon, size=size)[list(ENDOGENOUS)]
         title = f"Responses to an impulse of {size:g} to {shock.replace('_', ' ')} in year 1"
-        return draw_panels(paths.rename(columns=lambda x: x.replace("_", " ")), axes, title)
+        return draw_panels(paths.rename(columns=lambda x: x.replace("_", " ")), ax, title)
 
     def _responses(self, horizon: int) -> Array:
         """(horizon, variable, shock): loadings transition^h selection."""

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import pandas as pd
 from fastkf._arguments import flag, one_of, whole_number
 from fastkf._errors import FastKFWarning, InputError
 from fastkf.estimation import CustomModel
+from fastkf.estimation._repeat import Seed
 from fastkf.models.capital_technology._coordinates import Coordinates
 from fastkf.models.capital_technology._data import read_data
 from fastkf.models.capital_technology._firm import TIMINGS
@@ -78,19 +78,21 @@ class CapitalTechnologyModel:
         one_of("timing", timing, TIMINGS)
         self._fixed, prior_std = read_restrictions(fixed), read_prior(prior_std)
         standardize = flag("standardize", standardize)
-        self._data, self._notes = read_data(data, columns, unobserved, standardize)
+        self._data, self._notes, doubts = read_data(data, columns, unobserved, standardize)
         if standardize:
             self._notes.insert(0, "Each series is standardised over its own years.")
         y = np.ascontiguousarray(self._data.to_numpy())
         rows = [VARIABLES.index(name) for name in self._data.columns]
         self._likelihood = Likelihood(y, rows, timing, prior_std)
         for j in np.flatnonzero(abs(y[0]) > 4 * prior_std)[:1]:
-            self._notes.append(
+            doubts.append(
                 f"{self._data.columns[j]} is {y[0, j]:.4g} in {self._data.index[0]}, far outside "
                 f"prior_std={prior_std:g}, so the prior distorts the estimates. Standardise the "
                 "data, or raise prior_std."
             )
-            warnings.warn(self._notes[-1], FastKFWarning, stacklevel=2)
+        self._flags = {"data": " ".join(doubts)} if doubts else {}
+        if doubts:
+            warnings.warn(self._flags["data"], FastKFWarning, stacklevel=2)
 
     def __repr__(self) -> str:
         years, series = self._data.shape
@@ -127,7 +129,7 @@ class CapitalTechnologyModel:
         cov: str = "hessian",
         starts: int = 4,
         max_iter: int = 1000,
-        rng: Any = 0,
+        rng: Seed = 0,
         workers: int = 1,
         executor: Executor | None = None,
         progress: bool | None = None,
@@ -170,9 +172,12 @@ class CapitalTechnologyModel:
             executor=executor,
             progress=progress,
         )
-        fit = CapitalTechnologyResults(self._data, step, second_step, prices, self._notes)
-        for doubt in fit._doubts:
-            warnings.warn(doubt, FastKFWarning, stacklevel=2)
+        fit = CapitalTechnologyResults(
+            self._data, step, second_step, prices, self._notes, self._flags
+        )
+        for subject, doubt in fit.flags.items():
+            if subject not in ("data", "search"):  # those have had their warnings
+                warnings.warn(doubt, FastKFWarning, stacklevel=2)
         return fit
 
     def _first_step(self, constrain: bool) -> list[PriceProcess]:

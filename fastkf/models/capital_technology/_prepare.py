@@ -1,5 +1,6 @@
 """Put yearly series on one scale, and join the pieces of one series."""
 
+from collections import Counter
 from collections.abc import Hashable
 from typing import Any, TypeVar
 
@@ -8,9 +9,11 @@ import pandas as pd
 
 from fastkf._errors import InputError
 from fastkf.models._table import Table
-from fastkf.models.capital_technology._data import read_annual, scale_to_unit
+from fastkf.models.capital_technology._data import folded, read_annual, scale_to_unit
 
 Yearly = TypeVar("Yearly", pd.Series, pd.DataFrame)
+
+_EARLIEST = 1000  # an index without a name that begins below this holds row numbers
 
 
 def standardize(data: Yearly) -> Yearly:
@@ -39,7 +42,7 @@ def splice(*pieces: Yearly) -> Yearly:
     ----------
     *pieces : Series or DataFrame
         Positive levels in any units, laid out as for `standardize`. DataFrames are joined column
-        by column.
+        by column, regardless of letter case.
 
     Examples
     --------
@@ -53,6 +56,7 @@ def splice(*pieces: Yearly) -> Yearly:
     frames = [read_yearly(piece, f"Piece {j}") for j, piece in enumerate(pieces, 1)]
     if isinstance(pieces[-1], pd.Series):
         frames = [frame.set_axis(frames[-1].columns, axis=1) for frame in frames]
+    frames = _spell_alike(frames)
     years = pd.concat(frames).index.unique().sort_values()
     joined = {
         name: _chain(name, {j: own[name] for j, own in enumerate(frames, 1) if name in own})
@@ -63,9 +67,14 @@ def splice(*pieces: Yearly) -> Yearly:
 
 def read_yearly(data: Any, argument: str) -> pd.DataFrame:
     if isinstance(data, pd.Series):
-        numbered = data.index.name is None and data.index.equals(pd.RangeIndex(len(data)))
-        if numbered or data.index.nlevels > 1:
+        index = data.index
+        if index.nlevels > 1:
             raise InputError(f"{argument} must be indexed by year alone.")
+        if index.name is None and index.dtype.kind in "iu" and (index < _EARLIEST).any():
+            raise InputError(
+                f"{argument} must be indexed by year, but seems to hold row numbers. If they are "
+                "years, say so with rename_axis('year')."
+            )
         name = "values" if data.name is None or str(data.name).lower() == "year" else data.name
         data = data.rename_axis("year").to_frame(name)
     elif not isinstance(data, pd.DataFrame):
@@ -73,6 +82,16 @@ def read_yearly(data: Any, argument: str) -> pd.DataFrame:
     table = Table(data)
     year = table.column("year").name
     return read_annual(table, "year", [name for name in data if name != year]).sort_index()
+
+
+def _spell_alike(frames: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Each column as the last piece writes it, unless a piece tells two apart by letter case."""
+    spelling = {folded(name): name for frame in frames for name in frame}
+    for frame in frames:
+        for key, count in Counter(map(folded, frame)).items():
+            if count > 1:
+                spelling.pop(key, None)
+    return [frame.rename(columns=lambda x: spelling.get(folded(x), x)) for frame in frames]
 
 
 def _like(original: Yearly, frame: pd.DataFrame) -> Yearly:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from fastkf._arguments import flag, one_of, whole_number
+from fastkf._arrays import Array
 from fastkf._errors import InputError, NumericalError
 from fastkf.estimation import CustomResults, HypothesisTest, Results
 from fastkf.estimation._report import Grid, number
@@ -42,6 +43,7 @@ class CapitalTechnologyResults(Results):
         fit: CustomResults,
         prices: Sequence[PriceProcess],
         notes: Sequence[str],
+        flags: Mapping[str, str],
     ) -> None:
         self._data, self._second_step, self._prices = data, fit, list(prices)
         values, timing = step.values(fit.values), step.likelihood.timing
@@ -52,18 +54,21 @@ class CapitalTechnologyResults(Results):
         estimated = {*fit.params.index, *(name for own in prices for name in own.estimated)}
         names = [name for name in NAMES if name in estimated]
 
-        self._likelihood, self._estimates, self._doubts = step.likelihood, values, []
+        self._likelihood, self._estimates, self._flags = step.likelihood, values, dict(flags)
+        if fit._doubts:
+            self._flags["search"] = " ".join(fit._doubts)
+        self._widening: dict[str, Array] = {}
         try:
             joint, self._neighbours = joint_uncertainty(step, fit, prices)
             cov = joint.loc[names, names].to_numpy()
         except NumericalError as error:
             cov, self._neighbours = np.full((len(names), len(names)), np.nan), []
-            self._doubts.append(
+            self._flags["std_errors"] = (
                 f"There are no standard errors, since the model fails beside the estimates. {error}"
             )
         known = self.reconstructible
         if lost := [name for name in STOCKS if not known[name]]:
-            self._doubts.append(
+            self._flags["stocks"] = (
                 f"The observed series cannot reconstruct {' or '.join(lost)}, so the estimates "
                 "rest in part on the prior."
             )
@@ -81,7 +86,13 @@ class CapitalTechnologyResults(Results):
             converged=fit.converged,
             title="Capital and technology",
             statistics=statistics,
-            notes=[*self._doubts, *fit.notes, *self._cautions(), *notes, f"Fixed: {fixed}."],
+            notes=[
+                *(f"Warning: {text}" for text in self._flags.values()),
+                *(note for note in fit.notes if note not in fit._doubts),
+                *self._cautions(),
+                *notes,
+                f"Fixed: {fixed}.",
+            ],
         )
 
     def _cautions(self) -> list[str]:
@@ -127,6 +138,11 @@ class CapitalTechnologyResults(Results):
         return self._second_step.loglike
 
     @property
+    def flags(self) -> dict[str, str]:
+        """Reasons to doubt the fit, by subject: "data", "search", "std_errors" or "stocks"."""
+        return dict(self._flags)
+
+    @property
     def at_bound(self) -> tuple[str, ...]:
         """The estimates on a bound, or held on the growth limit."""
         held = (name for own in self._prices if own.constrained for name in LAGS[own.name])
@@ -155,7 +171,7 @@ class CapitalTechnologyResults(Results):
     def stocks(
         self, kind: str = "filtered", *, level: float = 0.95, known_params: bool = False
     ) -> pd.DataFrame:
-        """Capital and technology by year, each with mean, std, lower and upper.
+        """Capital and technology by year, each with estimate, std_error, lower and upper.
 
         Parameters
         ----------
@@ -167,14 +183,12 @@ class CapitalTechnologyResults(Results):
         """
         one_of("kind", kind, ("filtered", "smoothed"))
         reach = self._critical_value(level)
-        neighbours = [] if flag("known_params", known_params) else self._neighbours
         mean, variance = self._likelihood.stocks(self._estimates, kind)
-        for pair in neighbours:
-            up, down = (self._likelihood.stocks(values, kind)[0] for values in pair)
-            variance = variance + ((up - down) / (2 * STEP)) ** 2
+        if not flag("known_params", known_params):
+            variance = variance + self._added_variance(kind)
         std = np.sqrt(variance)
         table = np.stack([mean, std, mean - reach * std, mean + reach * std], axis=2)
-        columns = pd.MultiIndex.from_product([STOCKS, ["mean", "std", "lower", "upper"]])
+        columns = pd.MultiIndex.from_product([STOCKS, ["estimate", "std_error", "lower", "upper"]])
         return pd.DataFrame(table.reshape(len(mean), -1), index=self._data.index, columns=columns)
 
     def price_processes(self, *, lags: int = 10) -> pd.DataFrame:
@@ -250,50 +264,53 @@ class CapitalTechnologyResults(Results):
 
     def plot(
         self,
+        stock: str | None = None,
         *,
+        kind: str = "filtered",
+        benchmark: pd.Series | None = None,
+        known_params: bool = False,
         ax: Axes | None = None,
         params: str | Sequence[str] | None = None,
         level: float = 0.95,
     ) -> Axes:
-        """Draw both filtered stocks in their bands, or the intervals of `params`."""
-        if params is not None:
-            return super().plot(ax=ax, params=params, level=level)
-        stocks = self.stocks(level=level)
-        bands = {name: stocks.loc[:, name] for name in STOCKS}
-        return draw_bands(bands, {}, ax=ax, label="Filtered stock", level=level, skip=_SETTLING)
+        """Draw the stocks in their bands, as in the paper's figure 3, or the intervals of `params`.
 
-    def plot_stock(
-        self,
-        stock: str,
-        *,
-        kind: str = "filtered",
-        benchmark: pd.Series | None = None,
-        ax: Axes | None = None,
-        level: float = 0.95,
-    ) -> Axes:
-        """Draw "capital" or "technology" in its band, as in the paper's figure 3.
-
-        `benchmark` is another estimate, by year and in any units. It is drawn dashed, with the
-        mean and standard deviation of the model's estimate over their shared years, less the
-        model's first two.
+        Parameters
+        ----------
+        stock : {"capital", "technology"}, optional
+            By default, both.
+        kind, known_params
+            As in `stocks`.
+        benchmark : Series, optional
+            Another estimate of `stock`, by year and in any units. It is drawn dashed, with the
+            mean and standard deviation of the model's estimate over their shared years, less the
+            model's first two.
+        ax, params, level
+            As in `Results.plot`.
         """
-        one_of("stock", stock, STOCKS)
-        band, lines = self.stocks(kind, level=level).loc[:, stock], {}
+        one_of("stock", stock, (None, *STOCKS))
+        if params is not None:
+            if stock is not None or benchmark is not None:
+                raise InputError("Draw either params or a stock, not both.")
+            return super().plot(ax=ax, params=params, level=level)
+        table, lines = self.stocks(kind, level=level, known_params=known_params), {}
         if benchmark is not None:
-            if not isinstance(benchmark, pd.Series):
-                raise InputError(f"benchmark must be a Series; got a {type(benchmark).__name__}.")
-            other = read_yearly(benchmark, "benchmark").reindex(band.index).dropna()
-            shared = other.index.intersection(band.index[_SETTLING:])
-            if len(shared) < 2:
-                raise InputError(
-                    f"benchmark needs two or more years in {span(band.index)}, after the first two."
-                )
-            own, unit = band["mean"].loc[shared], scale_to_unit(other).iloc[:, 0]
-            unit = (unit - unit.loc[shared].mean()) / unit.loc[shared].std()
-            name = "benchmark" if benchmark.name is None else benchmark.name
-            lines[f"{name}, rescaled"] = own.mean() + own.std() * unit
-        label = f"{kind.capitalize()} {stock}"
-        return draw_bands({stock: band}, lines, ax=ax, label=label, level=level, skip=_SETTLING)
+            if stock is None:
+                raise InputError("Name the stock that benchmark measures, as in plot('capital').")
+            lines = _rescaled(benchmark, table[stock, "estimate"])
+        bands = {name: table.loc[:, name] for name in STOCKS if stock in (None, name)}
+        label = f"{kind.capitalize()} {stock or 'stock'}"
+        return draw_bands(bands, lines, ax=ax, label=label, level=level, skip=_SETTLING)
+
+    def _added_variance(self, kind: str) -> Array:
+        """What the error of the estimates adds. It takes two filters a parameter, so it is kept."""
+        if kind not in self._widening:
+            total = np.zeros((len(self._data), len(STOCKS)))
+            for pair in self._neighbours:
+                up, down = (self._likelihood.stocks(values, kind)[0] for values in pair)
+                total += ((up - down) / (2 * STEP)) ** 2
+            self._widening[kind] = total
+        return self._widening[kind]
 
     def _require_convergence(self) -> None:
         if not self.converged:
@@ -309,3 +326,19 @@ class CapitalTechnologyResults(Results):
                     [str(name), str(int(row["nobs"])), root, *cells, f"{row['p_value']:.3f}"]
                 )
         return [Grid(rows, ["Equation", "years", "root", "R²", "Q(10)", "p"])]
+
+
+def _rescaled(benchmark: pd.Series, own: pd.Series) -> dict[str, pd.Series]:
+    """The benchmark on the scale of the model's estimate, under its label."""
+    if not isinstance(benchmark, pd.Series):
+        raise InputError(f"benchmark must be a Series; got a {type(benchmark).__name__}.")
+    other = read_yearly(benchmark, "benchmark").reindex(own.index).dropna()
+    shared = other.index.intersection(own.index[_SETTLING:])
+    if len(shared) < 2:
+        raise InputError(
+            f"benchmark needs two or more years in {span(own.index)}, after the first two."
+        )
+    unit = scale_to_unit(other).iloc[:, 0]
+    unit = (unit - unit.loc[shared].mean()) / unit.loc[shared].std()
+    name = "benchmark" if benchmark.name is None else benchmark.name
+    return {f"{name}, rescaled": own.loc[shared].mean() + own.loc[shared].std() * unit}

@@ -28,6 +28,32 @@ def test_a_skipped_year_is_a_year_of_missing_values(data):
     assert "Missing: output_price in 1970; output in 1970" in " ".join(skipped.fit().notes)
 
 
+@pytest.mark.parametrize("unit", [1e-170, 1e170])
+def test_extreme_units(unit):
+    assert_allclose(standardize(unit * pd.Series([1, 3, 5], [2000, 2001, 2002])), [-1, 0, 1])
+
+
+def test_blank_years_at_either_end_do_not_change_the_likelihood(data):
+    padded = model_of(data.reindex(range(1900, 2015)))
+    assert padded.loglike({}) == pytest.approx(model_of(data).loglike({}), rel=1e-12)
+    assert padded.data.index[[0, -1]].tolist() == [1950, 2014]
+
+
+@pytest.mark.parametrize(
+    ("filler", "last", "message"),
+    [
+        (0, 1968, "'research' is 0 in 1950-1968, and otherwise positive"),
+        (-999, 1950, "'research' is -999 in 1950,"),
+        (np.nan, 2006, "'research' has only 3 values"),
+    ],
+)
+def test_what_standardising_would_hide(data, filler, last, message):
+    data += 1000
+    data.loc[:last, "research"] = filler
+    with pytest.warns(fk.FastKFWarning, match=message):
+        fk.CapitalTechnologyModel(data)
+
+
 def test_restrictions_can_be_changed(data):
     fixed = fk.CapitalTechnologyModel(data, fixed={"alpha_k": 0.2, "sigma_l": None, "eta": 1}).fixed
     assert (fixed["alpha_k"], fixed["eta"], fixed["discount"]) == (0.2, 1, 0.935)
@@ -52,6 +78,11 @@ def spoil(data, name, year, value):
         (lambda d: d.drop(columns="research"), "no column 'research'.*list it in unobserved"),
         (lambda d: d.assign(research=np.nan), "'research' has no value in any year"),
         (lambda d: d.assign(labor=0.1), "'labor' cannot be standardised.*1950-2009"),
+        (
+            lambda d: d.assign(labor=np.float32([1, 1 + 1e-7] * 30)),
+            "'labor' cannot be standardised",
+        ),
+        (lambda d: d.set_axis(100 * d.index + 12), "195012 is followed by 195112"),
         (lambda d: d.to_numpy(), "must be a pandas DataFrame"),
     ],
 )
@@ -119,7 +150,8 @@ def test_bad_parameters(data):
 
 def test_raw_levels_do_not_pass_for_deviations(data):
     with pytest.warns(fk.FastKFWarning, match="output is .* in 1950, far outside prior_std=10"):
-        model_of(data.assign(output=data["output"] + 500))
+        model = model_of(data.assign(output=data["output"] + 500))
+    assert "far outside prior_std" in model.fit().flags["data"]
 
 
 def test_standardize_uses_each_series_own_years():
@@ -143,6 +175,9 @@ def test_splice_averages_growth_rates():
     both = splice(*frames)
     assert_allclose(both["x"], joined)
     assert_allclose(both["y"], [np.nan, *NEW])
+    assert splice(frames[0].rename(columns={"x": "X "}), frames[1]).equals(both)
+    twins = splice(frames[0].assign(X=2 * OLD), frames[1])
+    assert_allclose(twins[["x", "X"]], np.column_stack([joined, [*(2 * OLD), np.nan]]))
 
 
 def test_splice_restores_a_series_cut_into_pieces():
@@ -159,6 +194,7 @@ def test_splice_restores_a_series_cut_into_pieces():
         ((OLD.loc[:2001], NEW.loc[2002:]), "'x' has both 2001 and 2002"),
         ((OLD, NEW.replace(13, 0)), "'x' of piece 2 is 0 in 2002"),
         ((OLD.reset_index(drop=True), NEW), "Piece 1 must be indexed by year"),
+        ((OLD, NEW.reset_index(drop=True)[1:]), "Piece 2 .* row numbers"),
         ((OLD, NEW.to_frame()), "two or more Series"),
         (([OLD, NEW],), "separate arguments"),
     ],
