@@ -35,7 +35,7 @@ def scale_to_unit(frame: pd.DataFrame) -> pd.DataFrame:
                 f"Column {name!r} cannot be standardised: it does not vary in "
                 f"{span(column.dropna().index)}."
             )
-    return (frame - frame.mean()) / frame.std()
+    return pd.DataFrame((frame - frame.mean()) / frame.std())
 
 
 def folded(name: Hashable) -> Hashable:

@@ -72,6 +72,12 @@ class CapitalTechnologyResults(Results):
                 f"The observed series cannot reconstruct {' or '.join(lost)}, so the estimates "
                 "rest in part on the prior."
             )
+        for name in STOCKS:
+            if SIGMA[name] in fit.at_bound and values[SIGMA[name]] == 0:
+                self._flags[SIGMA[name]] = (
+                    f"{SIGMA[name]} is estimated as 0, which makes {name} an exact sum of past "
+                    "flows. The bands leave out the doubt about that, and may have no width."
+                )
         statistics = {"Years": span(data.index), "Timing": timing, "Log-likelihood": fit.loglike}
         statistics |= {
             label: value
@@ -96,12 +102,7 @@ class CapitalTechnologyResults(Results):
         )
 
     def _cautions(self) -> list[str]:
-        notes = [
-            f"{SIGMA[name]} is estimated as 0, which makes {name} an exact sum of past flows. Its "
-            "band leaves out the doubt about that."
-            for name in STOCKS
-            if SIGMA[name] in self._second_step.at_bound and self._estimates[SIGMA[name]] == 0
-        ]
+        notes = []
         if held := [own.name for own in self._prices if own.constrained]:
             notes.append(
                 f"Held on the growth limit, so without standard errors: {', '.join(held)}."
@@ -139,7 +140,7 @@ class CapitalTechnologyResults(Results):
 
     @property
     def flags(self) -> dict[str, str]:
-        """Reasons to doubt the fit, by subject: "data", "search", "std_errors" or "stocks"."""
+        """Reasons to doubt the fit, by subject, such as "data", "search" or "sigma_k"."""
         return dict(self._flags)
 
     @property

@@ -242,7 +242,7 @@ class ProductivityBlock:
                 what = f"final_demand({year}, last)"
                 now["final_demand"] = vector(answer, self._industries, what, "the history")
             total = now["final_demand"] + self._bridge @ now["equipment_investment"]
-            now["output"] = np.linalg.solve(self._requirements.net(year), total)
+            now["output"] = np.linalg.solve(self._requirements.net(year), total).astype(float)
             q = self._log("output", now, year)
             stocks = {x: (self._log(x, last, year - 1), self._log(x, now, year)) for x in STOCKS}
             with np.errstate(over="ignore"):

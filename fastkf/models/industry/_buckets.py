@@ -115,17 +115,16 @@ def fit_buckets(
         for caught in (0.95, 0.5)
     ]
     target = shares / shares[0]
+
+    def errors(point: Floats) -> Floats:
+        return np.asarray(_cascade(point[None], len(shares))[0] - target)
+
+    def slopes(point: Floats) -> Floats:
+        return _slopes(point, len(shares))
+
     searches = []
     for start in starts:
-        searches.append(
-            least_squares(
-                lambda x: _cascade(x[None], len(shares))[0] - target,
-                start,
-                lambda x: _slopes(x, len(shares)),
-                bounds=(0, 1),
-                gtol=1e-10,
-            )
-        )
+        searches.append(least_squares(errors, start, slopes, bounds=(0, 1), gtol=1e-10))
         if searches[-1].cost < _EXACT:
             break
     best = min(searches, key=lambda search: search.cost)

@@ -43,8 +43,9 @@ def correlations(gamma: ByIndustry, indicators: pd.DataFrame | ByIndustry) -> pd
     rows = []
     for name, given in named:
         what = f"Indicator {name!r}"
-        values = pd.Series(vector(given, rates.index, what, "gamma"))
-        _require_variation(values.to_numpy(), what)
+        numbers = vector(given, rates.index, what, "gamma")
+        _require_variation(numbers, what)
+        values = pd.Series(numbers)
         rows.append([*_correlate(rates, values), *_correlate(rates.rank(), values.rank())])
     header = ["pearson", "pearson_p_value", "spearman", "spearman_p_value"]
     index = pd.Index([name for name, _ in named], name="indicator", tupleize_cols=False)

@@ -56,7 +56,7 @@ class LabourDemand:
         for i, (fit, b) in enumerate(zip(self._fits, self._b, strict=True)):
             x = {name: values[0] for name, values in fit._sample.trends(np.array([year])).items()}
             x |= {name: values[i] for name, values in terms.items()}
-            z[i] += sum(weight * x[name] for name, weight in b.items() if name != "hours")
+            z[i] += sum(weight * x[str(name)] for name, weight in b.items() if name != "hours")
             for name in fit._idle:
                 if x[name] > 0:
                     warnings.warn(

@@ -114,7 +114,7 @@ class Panel:
         year = read_year(argument, year)
         if not self.years[0] <= year <= self.years[-1]:
             raise InputError(f"{argument} is {year}, but {self.what} covers {span(self.years)}.")
-        return year - int(self.years[0])
+        return int(year - self.years[0])
 
     def like_data(self, values: Floats, name: str) -> pd.Series:
         """An array as a column for the user's table."""

@@ -56,7 +56,7 @@ def ras(
         errors = _ratio(np.abs(values.sum(axis=1) - rows), rows)
         if errors.max() <= tolerance:
             return pd.DataFrame(values, table.index, table.columns)
-    worst = errors.argmax()
+    worst = int(errors.argmax())
     raise NumericalError(
         f"After {passes:,} passes, row {plain_repr(sides[0][worst])} adds to "
         f"{values[worst].sum():.12g}, not {rows[worst]:.12g}. Either the zeros of the table rule "

@@ -48,7 +48,7 @@ class Sample:
         return {term: found[term] for term in form._terms if term in found}
 
     def trends(self, years: Indices) -> dict[str, Floats]:
-        found = {"constant": np.ones(len(years)), "trend": years - float(self.calendar[0])}
+        found = {"constant": np.ones(len(years)), "trend": (years - self.calendar[0]).astype(float)}
         if self.break_year is not None:
             found["second_trend"] = np.maximum(years - float(self.break_year), 0)
         return found

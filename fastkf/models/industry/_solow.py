@@ -100,9 +100,9 @@ def panel_regression(
         )
     read = panel.column if missing == "error" else panel.with_gaps
     values = np.stack([read(name) for name in [dependent, *names]], axis=-1)
-    complete = ~np.isnan(values).any(axis=-1)
+    complete = np.asarray(~np.isnan(values).any(axis=-1))
     rows, used = _transform(values, complete, method)
-    present = used.any(axis=1)
+    present = np.asarray(used.any(axis=1))
     groups = int(present.sum())
     source = f"the {_TITLES[method].lower()} regression of {dependent!r}"
     design = {} if method == "within" else {"constant": np.ones(len(rows))}

@@ -19,12 +19,13 @@ def example():
 
 
 def test_example_on_us_manufacturing(example, reference_data, capsys):
-    fit = example["main"](starts=1)
+    with pytest.warns(fk.FastKFWarning, match="sigma_k is estimated as 0"):
+        fit = example["main"](starts=1)
     assert capsys.readouterr().out.startswith("US manufacturing")
     assert fit.converged
     assert not fit.unidentified
     assert "Missing: research in 1947-1968; research_price in 1947-1968." in fit.notes
-    assert any(note.startswith("sigma_k is estimated as 0") for note in fit.notes)
+    assert list(fit.flags) == ["sigma_k"]
 
     # No small step that the bounds allow raises the likelihood.
     data, benchmarks = example["manufacturing"](reference_data)

@@ -30,7 +30,8 @@ def test_a_skipped_year_is_a_year_of_missing_values(data):
 
 @pytest.mark.parametrize("unit", [1e-170, 1e170])
 def test_extreme_units(unit):
-    assert_allclose(standardize(unit * pd.Series([1, 3, 5], [2000, 2001, 2002])), [-1, 0, 1])
+    found = standardize(unit * pd.Series([1, 2, 6], [2000, 2001, 2002]))
+    assert_allclose(found, np.array([-2, -1, 3]) / np.sqrt(7))
 
 
 def test_blank_years_at_either_end_do_not_change_the_likelihood(data):
