@@ -43,8 +43,9 @@ def correlations(gamma: ByIndustry, indicators: pd.DataFrame | ByIndustry) -> pd
     rows = []
     for name, given in named:
         what = f"Indicator {name!r}"
-        values = pd.Series(vector(given, rates.index, what, "gamma"))
-        _require_variation(values.to_numpy(), what)
+        numbers = vector(given, rates.index, what, "gamma")
+        _require_variation(numbers, what)
+        values = pd.Series(numbers)
         rows.append([*_correlate(rates, values), *_correlate(rates.rank(), values.rank())])
     header = ["pearson", "pearson_p_value", "spearman", "spearman_p_value"]
     index = pd.Index([name for name, _ in named], name="indicator", tupleize_cols=False)
@@ -128,6 +129,11 @@ def impute_gamma(
     exclude : industry, or a list of them
         Outliers to leave out of the regression. They keep their own estimates.
     """
+    if isinstance(gamma, pd.Series) and gamma.hasnans:
+        raise InputError(
+            f"gamma is missing for industry {listing(gamma.index[gamma.isna()])}. To have it "
+            "imputed there, pass gamma.dropna()."
+        )
     rates, values = labelled(gamma, "gamma"), labelled(indicator, "indicator")
     if absent := [label for label in rates.index if label not in values.index]:
         raise InputError(f"indicator lacks industry {listing(absent)} of gamma.")
