@@ -1,7 +1,7 @@
 """Compile every module in pyx/ once per instruction set.
 
 The binaries land in fastkf/_kernels/<build>/, and one folder is chosen at import.
-With FASTKF_CHECKED=1 the only build is "checked": bounds checks on, under AddressSanitizer.
+With FASTKF_CHECKED=1 the only build is "checked": bounds checks on, under ASan and UBSan.
 """
 
 import os
@@ -23,13 +23,13 @@ GENERATED = Path("build", "checked" if CHECKED else "cython")
 TUNED = ["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv", "-DFK_SPECIALISE"]
 # Its loops use vectors by hand, and the compiler's attempts on the short scalar ones cost time.
 OWN_FLAGS = {"kalman": ["-fno-tree-vectorize"]}
-SANITIZE = ["-fsanitize=address"]
+SANITIZE = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
 
 
 def compiler_flags() -> dict[str, list[str]]:
     """The flags of each build that this platform gets."""
     if CHECKED:
-        return {"checked": ["-O1", "-g", "-DFK_CHECKED", *SANITIZE]}
+        return {"checked": ["-O1", "-g", "-fno-wrapv", "-DFK_CHECKED", *SANITIZE]}
     if MSVC:
         return {"baseline": ["/O2"]}
     builds = {"baseline": TUNED}

@@ -1,10 +1,13 @@
 """The choice of build, the import, the manual and the examples."""
 
 import os
+import pickle
+import pkgutil
 import re
 import shutil
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -13,6 +16,16 @@ import fastkf as fk
 from fastkf import _kernels
 
 ROOT = Path(__file__).parents[1]
+PUBLIC = ["fastkf"] + [
+    found.name for found in pkgutil.walk_packages(fk.__path__, "fastkf.") if "._" not in found.name
+]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The tests of these topics run their pages, and check the results.
+RUN_ELSEWHERE = ["batch", "capital_technology", "ces", "estimation", "industry", "results", "translog", "vintage"]
+
+
+def code_in(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 def python(*arguments, cwd=ROOT, **variables):
@@ -55,13 +68,44 @@ print({"pandas", "scipy", "matplotlib", "statsmodels", "tqdm"} & set(sys.modules
     assert python("-c", script).stdout == "set()\n"
 
 
+def test_every_error_can_come_back_from_a_cluster():
+    """Dask pickles errors through tblib, which calls __new__ itself."""
+    support = pytest.importorskip("tblib.pickling_support")
+    for name in PUBLIC:
+        import_module(name)
+    kinds = [fk.FastKFError]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+        support.install(kind)
+        back = pickle.loads(pickle.dumps(kind("the cause")))
+        assert (type(back), str(back)) == (kind, "the cause")
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_the_api_page_lists_every_public_name(module):
+    listed = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text("utf-8")))
+    assert set(getattr(import_module(module), "__all__", [])) <= listed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\(([^):]+)\)", page.read_text("utf-8")):
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+
+
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/engine.md", "docs/regulator.md", "docs/migration.md"]
+    "page",
+    [page for page in PAGES if page.stem not in RUN_ELSEWHERE and code_in(page)],
+    ids=lambda page: page.name,
 )
-def test_the_code_in_the_manual_runs(page):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
-    assert blocks
-    exec("\n".join(blocks), {})
+def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(code_in(page)), {})
 
 
 def test_the_nowcast_example_runs():

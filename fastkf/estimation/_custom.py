@@ -172,7 +172,7 @@ class CustomModel:
             title=self._title,
             coarse=likelihood.coarse,
         )
-        for doubt in fit._doubts:
+        for doubt in fit.flags.values():
             warnings.warn(doubt, FastKFWarning, stacklevel=2)
         return fit
 

@@ -52,10 +52,10 @@ class CustomResults(Results):
         self._size = len(layout.labels) + trials.diffuse_nobs
         self._periods = int((~np.isnan(trials.sample.table())).any(axis=1).sum())
         self._names = tuple(layout.labels)
-        self._doubts = self._find_doubts(peak, cov)
-        if coarse and (peak.failure or peak.scales.idle.any()) and self._doubts:
+        self._flags = self._find_flags(peak, cov)
+        if coarse and (peak.failure or peak.scales.idle.any()) and self._flags:
             arrays = " and ".join(f"{name} as {kind}" for name, kind in coarse.items())
-            self._doubts[0] += (
+            self._flags[next(iter(self._flags))] += (
                 f" build returns {arrays}, which rounds any parameter stored in it: use float64."
             )
         statistics = {
@@ -64,7 +64,7 @@ class CustomResults(Results):
             "BIC": self.bic,
             "Standard errors": COVARIANCES[cov],
         }
-        notes = list(self._doubts)
+        notes = list(self._flags.values())
         if self.at_bound:
             notes.append(
                 f"On a bound, so without a standard error: {_listed(self.at_bound)}. The other "
@@ -85,33 +85,33 @@ class CustomResults(Results):
             notes=notes,
         )
 
-    def _find_doubts(self, peak: Peak, cov: str) -> list[str]:
-        doubts = []
+    def _find_flags(self, peak: Peak, cov: str) -> dict[str, str]:
+        flags = {}
         if peak.failure:
-            doubts.append(
+            flags["search"] = (
                 f"The search has not converged, so there are no standard errors: {peak.failure}."
             )
         if pulled := self._marked(self._inference.pulled):
             # The coordinates of an array need not match its entries.
             names = list(dict.fromkeys(name.partition("[")[0] for name in pulled))
-            doubts.append(
+            flags["diffuse"] = (
                 f"The effect of the diffuse start on y depends on {_listed(names)}, so the "
                 "likelihood favours values that shrink it, whatever the data. Give the states "
                 "concerned a stationary or known start with `initial`, or fix their scale."
             )
         if self.unidentified:
-            doubts.append(
+            flags["unidentified"] = (
                 f"Not identified: {_listed(self.unidentified)}. Other values fit as well, or too "
                 "nearly as well to measure. Fix or remove some of them; if a zero variance has cut "
                 "them off, first try more starts."
             )
         lacking = {kind: np.isnan(own).sum() for kind, own in self._inference.covariances.items()}
         if lacking[cov] > lacking["hessian"]:
-            doubts.append(
+            flags["std_errors"] = (
                 f"The scores do not vary in every direction, so cov={cov!r} gives no standard "
                 "errors. Use more periods, or cov='hessian'."
             )
-        return doubts
+        return flags
 
     @property
     def state_space(self) -> StateSpace:

@@ -42,6 +42,8 @@ class Results(Summarised):
         Degrees of freedom for t and F distributions. By default, normal and χ² are used.
     """
 
+    _flags: dict[str, str]  # a model's results set it
+
     def __init__(
         self,
         params: pd.Series | Mapping[str, float],
@@ -122,6 +124,11 @@ class Results(Summarised):
     def notes(self) -> tuple[str, ...]:
         """What a reader of the estimates should know."""
         return self._notes
+
+    @property
+    def flags(self) -> dict[str, str]:
+        """Reasons for caution, by the parameter or subject concerned, such as ``"search"``."""
+        return dict(getattr(self, "_flags", {}))
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
         """Symmetric intervals, in the columns ``lower`` and ``upper``."""

@@ -21,11 +21,12 @@ _INAPPLICABLE = {"text": ["sheet"], "xlsx": ["encoding", "delimiter"]}  # to oth
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
-class _UnreadableError(InputError, OSError):
+# OSError comes first, or its __new__ is passed over and Dask cannot unpickle the error.
+class _UnreadableError(OSError, InputError):
     pass
 
 
-class _AbsentError(InputError, FileNotFoundError):
+class _AbsentError(FileNotFoundError, InputError):
     pass
 
 

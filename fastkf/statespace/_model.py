@@ -304,9 +304,14 @@ class StateSpace:
         return find_steady_state(self._matrices)
 
     def simulate(
-        self, n: int, *, start: ArrayLike | None = None, draws: int | None = None, rng: Seed = None
+        self,
+        periods: int,
+        *,
+        start: ArrayLike | None = None,
+        draws: int | None = None,
+        rng: Seed = None,
     ) -> Simulation:
-        """Simulate `n` periods of states, observations and disturbances.
+        """Simulate states, observations and disturbances.
 
         Parameters
         ----------
@@ -316,7 +321,7 @@ class StateSpace:
             The number of independent paths, which become the first axis.
         rng : int or numpy.random.Generator, optional
         """
-        n = as_count(n, "n")
+        n = as_count(periods, "periods")
         check_periods(n, "The simulation has", self._matrices)
         first = None if start is None else np.atleast_1d(finite_copy(start, "start"))
         if first is not None and first.shape != (self.n_states,):

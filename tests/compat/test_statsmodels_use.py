@@ -168,6 +168,13 @@ def test_copies_stay_accelerated(fits, duplicate):
     assert "gradient" in served(fit(twin.model))
 
 
+def test_a_fits_settings_can_start_another(fits):
+    _, ours, _ = fits
+    names = {"approx_grad", "epsilon", "pgtol", "m"} & set(ours.mle_settings)
+    again = ours.model.fit(disp=False, **{name: ours.mle_settings[name] for name in names})
+    assert again.llf == pytest.approx(ours.llf, abs=1e-6)
+
+
 def test_a_pickle_names_one_function_of_ours(fits):
     """Stored results must load in later releases, so this name can never change."""
     names = {name for code, name, _ in pickletools.genops(pickle.dumps(fits[1], 2)) if name}

@@ -187,6 +187,7 @@ def test_a_fit_that_has_not_converged_says_so(y, params, options, message):
     assert not fit.converged
     assert fit.std_errors.isna().all()
     assert "not converged" in fit.summary()
+    assert "not converged" in fit.flags["search"]
 
 
 def test_the_engines_warning_is_given_once_and_not_per_trial():

@@ -47,7 +47,7 @@ def check(ss, y, names=models.MATRICES, **options):
 
 
 @pytest.mark.parametrize("m", [*range(1, 10), 13, 26, 75])
-@pytest.mark.parametrize("p", [1, 2, 5, 23])
+@pytest.mark.parametrize("p", [1, 2, 5, 23, 43])
 @pytest.mark.parametrize("start", ["known", "stationary", "diffuse"])
 def test_every_size_and_start(m, p, start):
     rng = np.random.default_rng([m, p])

@@ -47,7 +47,8 @@ class _FastFit(MLEModel):  # type: ignore[misc]
             notes.searching = False
         if isinstance(options.get("loglike_and_score"), Objective):
             settings = getattr(results, "mle_settings", None) or {}
-            settings.pop("loglike_and_score", None)  # results must pickle as they always do
+            for name in "loglike_and_score", "approx_grad", "epsilon":
+                settings.pop(name, None)  # so that they pickle, and can go back into `fit`
         return results
 
     def _search_options(self, options: dict[str, Any]) -> dict[str, Any]:

@@ -175,8 +175,9 @@ class CapitalTechnologyModel:
         fit = CapitalTechnologyResults(
             self._data, step, second_step, prices, self._notes, self._flags
         )
-        for subject, doubt in fit.flags.items():
-            if subject not in ("data", "search"):  # those have had their warnings
+        warned = [*self._flags.values(), *second_step.flags.values()]
+        for doubt in fit.flags.values():
+            if doubt not in warned:
                 warnings.warn(doubt, FastKFWarning, stacklevel=2)
         return fit
 

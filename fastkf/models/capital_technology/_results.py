@@ -55,8 +55,7 @@ class CapitalTechnologyResults(Results):
         names = [name for name in NAMES if name in estimated]
 
         self._likelihood, self._estimates, self._flags = step.likelihood, values, dict(flags)
-        if fit._doubts:
-            self._flags["search"] = " ".join(fit._doubts)
+        self._flags |= fit.flags
         self._widening: dict[str, Array] = {}
         try:
             joint, self._neighbours = joint_uncertainty(step, fit, prices)
@@ -94,7 +93,7 @@ class CapitalTechnologyResults(Results):
             statistics=statistics,
             notes=[
                 *(f"Warning: {text}" for text in self._flags.values()),
-                *(note for note in fit.notes if note not in fit._doubts),
+                *(note for note in fit.notes if note not in fit.flags.values()),
                 *self._cautions(),
                 *notes,
                 f"Fixed: {fixed}.",
@@ -137,11 +136,6 @@ class CapitalTechnologyResults(Results):
     def loglike(self) -> float:
         """The log-likelihood of all observed series, prices included."""
         return self._second_step.loglike
-
-    @property
-    def flags(self) -> dict[str, str]:
-        """Reasons to doubt the fit, by subject, such as "data", "search" or "sigma_k"."""
-        return dict(self._flags)
 
     @property
     def at_bound(self) -> tuple[str, ...]:

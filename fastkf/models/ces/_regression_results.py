@@ -93,11 +93,6 @@ class CESRegressionResults(Results):
         )
 
     @property
-    def flags(self) -> dict[str, str]:
-        """Reasons for caution, by subject."""
-        return dict(self._flags)
-
-    @property
     def rho(self) -> float | None:
         """The autocorrelation that ``"fgls"`` or ``"giv"`` removed."""
         return self._estimate.rho

@@ -113,11 +113,6 @@ class CESResults(Results):
         return () if self._chosen.equation.sigma is None else ("sigma",)
 
     @property
-    def flags(self) -> dict[str, str]:
-        """Reasons for caution, by subject."""
-        return dict(self._flags)
-
-    @property
     def residuals(self) -> pd.Series:
         """The smoothed ε by year; NaN where a missing year leaves no equation."""
         years = pd.Index(self._chosen.equation.years, name="year")

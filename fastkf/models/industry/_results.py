@@ -80,11 +80,6 @@ class ProductivityResults(Results):
         return self._sample.specification
 
     @property
-    def flags(self) -> dict[str, str]:
-        """Reasons to doubt the fit, by subject: "data", "rho" or a parameter."""
-        return dict(self._flags)
-
-    @property
     def coefficients(self) -> pd.Series:
         """The linear coefficients behind `params`, by regressor."""
         values = self._mixed.coefficients.copy()

@@ -145,6 +145,11 @@ class IndustryFits(Summarised):
         return {label: fit for label, fit in self._outcomes.items() if isinstance(fit, str)}
 
     @property
+    def converged(self) -> bool:
+        """Whether every industry was fitted, and every search converged."""
+        return bool(self.status["converged"].all())
+
+    @property
     def status(self) -> pd.DataFrame:
         """One row per industry: how its search went, its bounds, and a ``note`` on any trouble."""
         rows = [
@@ -288,7 +293,7 @@ class IndustryFits(Summarised):
             f"Industry {label!r} was not fitted. {why}" for label, why in self.failures.items()
         ]
         troubles = {
-            "convergence": "The search did not converge",
+            "search": "The search did not converge",
             "fragile": "The maximum is fragile, so another seed may find another,",
             "unidentified": "Some parameters are not identified",
         }

@@ -36,7 +36,7 @@ def on_bounds(names: NDArray[np.str_], bounds: Bounds, pinned: Mask) -> Mask:
 def flags(problem: Problem, peaks: Sequence[Peak], unidentified: Sequence[str]) -> dict[str, str]:
     found, (best, *others) = {}, distinct(peaks)
     if not best.converged:
-        found["convergence"] = (
+        found["search"] = (
             f"The highest search did not converge in {best.iterations} iterations, so there are no "
             "standard errors. Raise max_iter if that was its limit. With few years, or a series "
             "that the others determine exactly, there may be no maximum."

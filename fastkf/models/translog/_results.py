@@ -88,11 +88,6 @@ class TranslogResults(Results):
         return float((len(self._peak.point) + 1) * np.log(self._problem.periods) - 2 * self.loglike)
 
     @property
-    def flags(self) -> dict[str, str]:
-        """Reasons for caution, under ``"convergence"``, ``"fragile"`` and ``"unidentified"``."""
-        return dict(self._flags)
-
-    @property
     def fragile(self) -> bool:
         """Whether so few starts found this maximum that another seed may give another."""
         return "fragile" in self._flags

@@ -20,8 +20,8 @@ _PERSISTENCE, _DRIVER, _PRICE_ERROR = 0.7, 0.15, 0.04
 
 
 def simulate_translog(
-    *,
     years: int = 46,
+    *,
     industries: int = 1,
     technology: str = "latent",
     endogeneity: float = 0.0,

@@ -82,11 +82,6 @@ class VintageResults(Results):
         )
 
     @property
-    def flags(self) -> dict[str, str]:
-        """Reasons for caution, such as a γ at its bound, by the parameter or subject concerned."""
-        return dict(self._flags)
-
-    @property
     def sample(self) -> SampleReport:
         """How many rows each rule removed, and why."""
         return self._model.sample

@@ -88,7 +88,7 @@ def test_a_parameter_without_effect_is_reported(data):
         "theta_m": "not identified",
     }
     assert fit.std_errors.isna().tolist() == [False, True]
-    assert list(fit.flags) == ["search"]
+    assert list(fit.flags) == ["unidentified"]
     assert fit.notes[0].startswith("Warning: Not identified: theta_m")
     with pytest.raises(fk.NumericalError, match="does not identify theta_m"):
         fit.test_overidentification()

@@ -37,6 +37,7 @@ def test_a_failure_is_reported_and_the_rest_are_fitted_as_if_alone(table, fits):
     assert list(fits.fits) == [1, 3, 4]
     assert "'p_e' is not positive in 1974" in fits.failures[2]
     assert fits.status["converged"].tolist() == [True, False, True, True]
+    assert not fits.converged
     alone = fk.TranslogModel(table[table["industry"] == 3], **OPTIONS).fit(rng=3)
     pd.testing.assert_frame_equal(fits.tidy().loc[3], alone.tidy(), check_exact=True)
     assert_allclose(fits.decompose_price(1970, 1990).loc[3], alone.decompose_price(1970, 1990))

@@ -1,0 +1,125 @@
+"""Calls that between them reach every kernel. Each maker builds one model and returns its call."""
+
+import numpy as np
+import pytest
+
+import fastkf as fk
+from fastkf.compat import filterpy
+from fastkf.models.capital_technology import PAPER_ESTIMATES, Equilibrium
+from tests.models.translog.reference import two_inputs
+from tests.regulator.exact import random_problem
+from tests.statespace import models
+
+CALLS = {}
+
+
+def register(maker):
+    CALLS[maker.__name__] = maker
+    return maker
+
+
+def engine(m=3, p=2, **changes):
+    rng = np.random.default_rng(m)
+    return models.random_model(rng, m, p)[0].replace(**changes), models.noise(rng, 20, p)
+
+
+@register
+def likelihood():
+    model, y = engine(11, 3)
+    return lambda: model.loglike(y)
+
+
+@register
+def diffuse_smoother():
+    model, y = engine(initial=fk.Initial.diffuse())
+    return lambda: model.smooth(y).obs_disturbance
+
+
+@register
+def stationary_gradient():
+    model, y = engine(initial=fk.Initial.stationary())
+    return lambda: model.replace(obs_intercept=None).gradient(y).transition
+
+
+@register
+def forecast_and_draws():
+    model, y = engine()
+    return lambda: model.forecast(y, 20).upper + model.simulate_smoothed(y, rng=0).observations
+
+
+@register
+def overflow():
+    model, y = models.local_level().replace(transition=1e200), np.r_[1, np.full(5, np.nan), 1]
+
+    def call():
+        with pytest.raises(fk.NumericalError) as caught:
+            model.smooth(y)
+        return str(caught.value)
+
+    return call
+
+
+@register
+def online():
+    model, y = engine(initial=fk.Initial.diffuse())
+
+    def call():
+        state = fk.OnlineFilter(model)
+        for row in y:
+            state.update(row)
+            state.predict()
+        return state.cov
+
+    return call
+
+
+@register
+def batch():
+    model, y = engine()
+    return lambda: fk.batch.smooth(model, [y] * 9, workers=2).smoothed_cov
+
+
+@register
+def single_steps():
+    def call():
+        kf = filterpy.KalmanFilter(3, 2)
+        kf.H = np.eye(2, 3)
+        kf.predict()
+        kf.update([1, 2])
+        return kf.rts_smoother(*kf.batch_filter(np.ones((3, 2)))[:2])[0]
+
+    return call
+
+
+@register
+def riccati():
+    problem = random_problem(np.random.default_rng(0), 5, 2)[:4]
+    return lambda: [fk.solve_dare(*problem, method=how).x for how in ("doubling", "schur")]
+
+
+@register
+def capital_and_technology():
+    data = Equilibrium(PAPER_ESTIMATES).simulate(30, rng=0)
+    model = fk.CapitalTechnologyModel(data, standardize=False)
+    return lambda: model.loglike(PAPER_ESTIMATES)
+
+
+@register
+def vintage():
+    plants = fk.simulate_plants(6000, industries=2, rng=0)
+    plants["plant"] = "no. " + plants["plant"].astype(str)
+    model = fk.VintageModel(plants, decay=fk.decay.geometric(0.08), utilization=True)
+    return lambda: model.fit().std_errors.to_numpy()
+
+
+@register
+def ces():
+    model = fk.CESModel(fk.simulate_ces(rng=0), prices=("r", "w"), quantities=("K", "L"))
+    return lambda: model.fit(smoothing=100, lags=0).bootstrap(9, rng=0).draws.to_numpy()
+
+
+@register
+def translog():
+    data, columns = two_inputs(years=40, seed=1)
+    model = fk.TranslogModel(data, **columns, technology="trend")
+    return lambda: model.fit().params.to_numpy()
