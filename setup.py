@@ -20,7 +20,9 @@ MSVC = PLATFORM.startswith("win")
 SOURCES = Path("pyx")
 GENERATED = Path("build", "checked" if CHECKED else "cython")
 
-TUNED = ["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv", "-DFK_SPECIALISE"]
+# Modules share included helpers, and none uses them all.
+COMMON = ["-fno-wrapv", "-Wno-unused-function"]
+TUNED = ["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-DFK_SPECIALISE", *COMMON]
 # Its loops use vectors by hand, and the compiler's attempts on the short scalar ones cost time.
 OWN_FLAGS = {"kalman": ["-fno-tree-vectorize"]}
 SANITIZE = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
@@ -29,7 +31,7 @@ SANITIZE = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-r
 def compiler_flags() -> dict[str, list[str]]:
     """The flags of each build that this platform gets."""
     if CHECKED:
-        return {"checked": ["-O1", "-g", "-fno-wrapv", "-DFK_CHECKED", *SANITIZE]}
+        return {"checked": ["-O1", "-g", "-DFK_CHECKED", *COMMON, *SANITIZE]}
     if MSVC:
         return {"baseline": ["/O2"]}
     builds = {"baseline": TUNED}

@@ -21,7 +21,8 @@ PUBLIC = ["fastkf"] + [
 ]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The tests of these topics run their pages, and check the results.
-RUN_ELSEWHERE = ["batch", "capital_technology", "ces", "estimation", "industry", "results", "translog", "vintage"]
+RUN_ELSEWHERE = {"batch", "estimation", "results", "vintage"}
+RUN_ELSEWHERE |= {"capital_technology", "ces", "industry", "translog"}
 
 
 def code_in(page):
