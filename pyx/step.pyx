@@ -166,21 +166,28 @@ cdef struct Backward:
     Lu lu
 
 
+cdef struct Period:
+    # Its place in the caller's arrays.
+    double* mean
+    double* cov
+    double* gain
+    double* predicted
+
+
 cdef inline void unpack(double* out, const double* x, idx m) noexcept nogil:
     cdef idx i
     for i in range(m):
         copy_values(out + i * m, x + i * padded(m), m)
 
 
-cdef inline void step_back(Backward* b, double* mean, double* gain, idx m,
-                           bint fixed) noexcept nogil:
+cdef inline void step_back(Backward* b, Period now, idx m, bint fixed) noexcept nogil:
     """x += K (x[t+1] - F x) and P += K (P[t+1] - F P F' - Q) K', once K' is known."""
     cdef idx ld = padded(m), i, j
-    pack(b.mean, mean, 2, m)
+    pack(b.mean, now.mean, 2, m)
     times_row(b.mean + 2 * ld, NULL, b.mean, b.transposed, m, fixed)
     add_scaled(b.mean + ld, -1, b.mean + 2 * ld, m)
     times_row(b.mean + 2 * ld, b.mean, b.mean + ld, b.gain_rows, m, fixed)
-    copy_values(mean, b.mean + 2 * ld, m)
+    copy_values(now.mean, b.mean + 2 * ld, m)
     if b.lag != NULL:
         square_product(b.moved, NULL, 1, by_rows(b.later, ld), b.gain_rows, m, fixed, False)
         unpack(b.lag, b.moved, m)
@@ -189,13 +196,27 @@ cdef inline void step_back(Backward* b, double* mean, double* gain, idx m,
     square_product(b.later, b.cov, 1, by_columns(b.gain_rows, ld), b.moved, m, fixed, False)
     for i in range(m):
         for j in range(m):
-            gain[i * m + j] = b.gain_rows[j * ld + i]
+            now.gain[i * m + j] = b.gain_rows[j * ld + i]
+    unpack(now.predicted, b.predicted, m)
+    unpack(now.cov, b.later, m)
 
 
-cdef inline void look_ahead(Backward* b, idx m, bint fixed) noexcept nogil:
+cdef inline void look_ahead(Backward* b, Period now, idx m, bint fixed) noexcept nogil:
     cdef idx ld = padded(m)
+    pack(b.cov, now.cov, m, m)
     square_product(b.moved, NULL, 1, by_rows(b.transition, ld), b.cov, m, fixed, False)
     square_product(b.predicted, b.noise, 1, by_rows(b.moved, ld), b.transposed, m, fixed, False)
+
+
+cdef inline bint smooth_period(Backward* b, Period now, idx m, bint fixed) noexcept nogil:
+    """False if the predicted covariance is singular."""
+    look_ahead(b, now, m, fixed)
+    copy(b.lu.upper, b.predicted, m * padded(m))
+    if inline_eliminate(&b.lu, m, 1) == 0:
+        return False
+    inline_solve(&b.lu, b.gain_rows, b.moved, m, m)
+    step_back(b, now, m, fixed)
+    return True
 
 
 def smooth_back(cnp.ndarray means not None, cnp.ndarray covs not None,
@@ -219,6 +240,7 @@ def smooth_back(cnp.ndarray means not None, cnp.ndarray covs not None,
     cdef double* lag = NULL if lags is None else buffer_of(lags, n * size)
     cdef Arena arena = Arena.__new__(Arena), scratch
     cdef Backward b
+    cdef Period now
     if n == 0 or not (cnp.PyArray_ISWRITEABLE(means) and cnp.PyArray_ISWRITEABLE(covs)):
         raise ValueError("the kernel needs a period, in arrays that it may change")
     prepare_products(m)
@@ -235,29 +257,15 @@ def smooth_back(cnp.ndarray means not None, cnp.ndarray covs not None,
             transpose_into(b.transposed, b.transition, m, m)
         if noise_step or t == n - 2:
             pack(b.noise, noise + t * noise_step, m, m)
-        pack(b.cov, cov + t * size, m, m)
         b.lag = <double*>shifted(lag, t * size)
-        if m == 2:
-            look_ahead(&b, 2, True)
-        elif m == 4:
-            look_ahead(&b, 4, True)
-        else:
-            look_ahead(&b, m, False)
-        if inverter is None:
-            copy(b.lu.upper, b.predicted, m * padded(m))
-            if eliminate(&b.lu, m, 1) == 0:
-                raise NumericalError(f"Singular matrix: F P F' + Q has no inverse in period {t}.")
-            solve_lu(&b.lu, b.gain_rows, b.moved, m, m)
-        else:
+        now = Period(mean + t * m, cov + t * size, gain + t * size, predicted + t * size)
+        if inverter is not None:
             scratch = Arena.__new__(Arena)
+            look_ahead(&b, now, m, False)
             invert(b.lu.upper, scratch, b.predicted, m, inverter)
             cross_product(b.gain_rows, NULL, 1, b.lu.upper, b.moved, m, m, m)
-        if m == 2:
-            step_back(&b, mean + t * m, gain + t * size, 2, True)
-        elif m == 4:
-            step_back(&b, mean + t * m, gain + t * size, 4, True)
-        else:
-            step_back(&b, mean + t * m, gain + t * size, m, False)
-        unpack(predicted + t * size, b.predicted, m)
-        unpack(cov + t * size, b.later, m)
+            step_back(&b, now, m, False)
+        elif not (smooth_period(&b, now, 2, True) if m == 2 else
+                  smooth_period(&b, now, 4, True) if m == 4 else smooth_period(&b, now, m, False)):
+            raise NumericalError(f"Singular matrix: F P F' + Q has no inverse in period {t}.")
     return gains, ahead

@@ -33,7 +33,7 @@ cdef inline void swap_rows(double* x, double* y, idx n) noexcept nogil:
         store(y + j, held)
 
 
-cdef double eliminate(Lu* f, idx n, double stand_in) noexcept nogil:
+cdef inline double inline_eliminate(Lu* f, idx n, double stand_in) noexcept nogil:
     """Factorise, and return the smallest pivot. A pivot of zero is replaced by `stand_in`."""
     cdef idx ld = padded(n), i, k, best, start
     cdef double top, factor, least = INFINITY
@@ -58,7 +58,8 @@ cdef double eliminate(Lu* f, idx n, double stand_in) noexcept nogil:
     return least
 
 
-cdef void solve_lu(const Lu* f, double* out, const double* rows, idx n, idx width) noexcept nogil:
+cdef inline void inline_solve(const Lu* f, double* out, const double* rows, idx n,
+                              idx width) noexcept nogil:
     """out = matrix^-1 rows, in another place."""
     cdef idx ld = padded(n), step = padded(width), first = 0, stop, i, k
     for i in range(n):
@@ -84,3 +85,13 @@ cdef void solve_lu(const Lu* f, double* out, const double* rows, idx n, idx widt
             for i in range(k - 1, first - 1, -1):
                 add_scaled(out + i * step, -f.upper[i * ld + k], out + k * step, width)
         stop = first
+
+
+# One copy of each, for sizes that are not literals.
+
+cdef double eliminate(Lu* f, idx n, double stand_in) noexcept nogil:
+    return inline_eliminate(f, n, stand_in)
+
+
+cdef void solve_lu(const Lu* f, double* out, const double* rows, idx n, idx width) noexcept nogil:
+    inline_solve(f, out, rows, n, width)

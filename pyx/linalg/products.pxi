@@ -15,7 +15,8 @@ ctypedef void (*gemm_function)(char*, char*, int*, int*, int*, double*, double*,
 cdef enum:
     LARGEST_FIXED = 8  # states; larger models share one kernel
     WIDEST_ROW = 8  # vectors in a tile of one row
-    BLAS_SIZE = 72  # rows and columns from which dgemm is quicker than the tiles
+    # Rows and columns from which dgemm is quicker than the tiles, which keep up longest with AVX2.
+    BLAS_SIZE = 72 + 168 * (LANES == 4)
     BLAS_STRIP = 48  # rows per dgemm call when only a lower triangle is wanted
 
 cdef gemm_function blas_gemm = NULL

@@ -36,6 +36,12 @@ def test_every_size(m, p, diagonal):
     check(model, models.noise(rng, 6, p), mean, cov)
 
 
+def test_a_size_that_every_build_gives_to_blas():
+    rng = np.random.default_rng(0)
+    model, mean, cov = models.random_model(rng, 243, 3, shocks=9)
+    check(model, models.noise(rng, 3, 3), mean, cov)
+
+
 @pytest.mark.parametrize("m", [2, 11])
 @pytest.mark.parametrize("diagonal", [True, False])
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from fastkf._errors import InputError
+from fastkf._kernels.logarithm import log_into
 from fastkf._memory import require_memory
 from fastkf.models._table import Floats
 from fastkf.models.vintage._panel import Panel
@@ -44,10 +45,10 @@ def fixed_columns(
     for role in ("output", *INPUTS):
         if role in spec.names:
             column = Column("base", role, f"the log of column {spec.names[role]!r}")
-            logs[role] = np.log(values[spec.names[role]], out=add(column))
+            logs[role] = log_into(add(column), values[spec.names[role]])
     if selection.structures is not None:
         column = Column("base", "structures", "the log of the structures stock")
-        logs["structures"] = np.log(selection.structures, out=add(column))
+        logs["structures"] = log_into(add(column), selection.structures)
     if spec.shares:
         index = add(Column("base", "shares", "the share-weighted inputs"))
         index[:] = 0

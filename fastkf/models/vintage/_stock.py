@@ -9,6 +9,7 @@ import pandas as pd
 
 from fastkf._arguments import flag, real_number, whole_number
 from fastkf._errors import FastKFWarning, InputError, NumericalError
+from fastkf._kernels.logarithm import log_into
 from fastkf._kernels.panel import gather
 from fastkf._kernels.vintage import BLOCK_ROWS, LEVEL, LOG_DERIVATIVES, SLOPE, Histories
 from fastkf._memory import require_memory
@@ -84,7 +85,7 @@ class VintageSums:
     def log_and_vintage(self) -> Floats:
         """The log of the unadjusted stock, and its average vintage less the numeraire."""
         columns = self.compute(LOG_DERIVATIVES)[:2]
-        np.log(columns[0], out=columns[0])
+        log_into(columns[0], columns[0])
         return columns
 
 
@@ -109,7 +110,7 @@ class Equipment:
         out = np.empty((3, piece.size))
         if self._linear is None:
             self.sums.fill(piece, rates, LOG_DERIVATIVES, out)
-            np.log(out[0], out=out[0])
+            log_into(out[0], out[0])
         else:
             out[:] = (
                 self._log_stock(piece, rates),
@@ -127,7 +128,7 @@ class Equipment:
             return np.array([self._log_stock(piece, rates) for rates in trials])
         out = np.empty((len(trials), piece.size))
         self.sums.fill(piece, trials, LEVEL, out)
-        return np.log(out, out=out)
+        return log_into(out, out)
 
     def _log_stock(self, piece: Piece, rates: Floats) -> Floats:
         assert self._linear is not None

@@ -1,0 +1,3 @@
+from fastkf._arrays import Array
+
+def log_into(out: Array, values: Array) -> Array: ...
