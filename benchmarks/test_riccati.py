@@ -43,7 +43,7 @@ def test_riccati(race, n, m, method, peer):
     for call in calls.values():
         assert_same(ours(), call())
     race(
-        f"Riccati, {method}, {n} states, beside {peer}",
+        f"Riccati, {method}, {n} state{'s' * (n > 1)}, beside {peer}",
         ours,
         calls,
         target=target if method == "auto" else None,
