@@ -30,6 +30,16 @@ def saved(*arguments):
     return table.set_index(table.columns[0]), document
 
 
+def test_json_keeps_the_fields_of_format_1():
+    table, document = saved("smooth", "nile.csv", "--steps", "1")
+    assert document["format"] == 1
+    fields = {"converged": bool, "statistics": dict, "notes": list, "table": list}
+    assert {name: type(document[name]) for name in fields} == fields
+    bands = {"estimate", "lower", "upper", "trend", "trend_lower", "trend_upper"}
+    assert {"observed", *bands} <= set(table)
+    assert document["table"][-1]["observed"] is None
+
+
 def test_demo(capsys):
     assert main(["demo"]) == 0
     output = capsys.readouterr().out
