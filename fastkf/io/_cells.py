@@ -29,7 +29,7 @@ _PLAIN = {
     point: str.maketrans({"−": "-", point: ".", **dict.fromkeys(group + _SPACES)})
     for point, group in (".,", ",.")
 }
-_CODE = re.compile(r"0\d+|\d{19,}", re.ASCII)  # leading zeros, or more digits than an integer holds
+_CODE = re.compile(r"0\d+(?:\.\d+)?|\d{19,}", re.ASCII)  # leading zeros, or too many digits
 _INTEGER = re.compile(r"[-+]?\d+")
 _MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _CLEAR_DATE = re.compile(
@@ -48,12 +48,17 @@ class Conventions:
     plain_points: bool = False  # 1.234 is a fraction unless the file shows otherwise
 
 
+def _kind(cell: Any) -> str:
+    if not isinstance(cell, str):
+        return "number" if isinstance(cell, int | float) else "date"
+    if any(pattern.fullmatch(cell) for pattern in _NUMBERS.values()):
+        return "number"
+    return "date" if _CLEAR_DATE.fullmatch(cell) or _LOCAL_DATE.fullmatch(cell) else "text"
+
+
 def is_value(cell: Any) -> bool:
     """Whether a cell is a number or a date, and so hardly a name."""
-    if not isinstance(cell, str):
-        return True
-    patterns = *_NUMBERS.values(), _CLEAR_DATE, _LOCAL_DATE
-    return any(pattern.fullmatch(cell) for pattern in patterns)
+    return _kind(cell) != "text"
 
 
 class _Column:
@@ -63,25 +68,22 @@ class _Column:
         self.name, self.lines = name, lines
         codes, cells = pd.factorize(cells)
         cells = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
-        markers = {"", *(USUAL_MISSING if rules.missing is None else rules.missing)}
-        numeric = {float(marker) for marker in markers if re.fullmatch(r"-?\d+(\.\d+)?", marker)}
-        kept = np.array([cell not in markers and cell not in numeric for cell in cells], bool)
+        self.forced = name.casefold() in {other.casefold() for other in rules.text_columns}
+        usual = () if self.forced else USUAL_MISSING
+        markers = {"", *(usual if rules.missing is None else rules.missing)}
+        self.gaps = [float(text) for text in markers if re.fullmatch(r"-?\d+(\.\d+)?", text)]
+        kept = np.array([cell not in markers and cell not in self.gaps for cell in cells], bool)
         self.values = [cell for cell, keep in zip(cells, kept, strict=True) if keep]
         self.codes = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[codes]
         self.texts = [value for value in self.values if isinstance(value, str)]
-        self.forced = name.casefold() in {other.casefold() for other in rules.text_columns}
         self.points = [] if self.forced else self._possible_points()
-        two_capitals = re.compile("[A-Z]{2}").fullmatch
-        if (
-            rules.missing is None
-            and "NA" in cells
-            and self.texts
-            and all(map(two_capitals, self.texts))
-        ):
-            raise InputError(
-                f"In column {name!r}, NA could be a code like {self.texts[0]} or a missing value. "
-                'Say what is missing, as in missing="NA" or missing="".'
-            )
+        if rules.missing is None and not self.forced and "NA" in cells:
+            countries = [text for text in self.texts if re.fullmatch("[A-Z]{2}", text)]
+            if countries and 2 * len(countries) >= len(self.texts):  # the rest may be like EU27
+                raise InputError(
+                    f"In column {name!r}, NA could be a code like {countries[0]} or a missing "
+                    'value. Say what is missing, as in missing="NA" or missing="".'
+                )
 
     def _possible_points(self) -> list[str]:
         """The decimal marks under which the whole column is numbers."""
@@ -97,7 +99,7 @@ class _Column:
 
     def place(self, value: Any) -> str:
         row = np.argmax(self.codes == self.values.index(value))
-        return f"In line {self.lines[row]}, column {self.name!r}, {value!r:.40}"
+        return f"In line {self.lines[row]}, column {self.name!r}, {str(value)!r:.40}"
 
     def spread(self, values: Any, gap: Any) -> Any:
         return (np.append(values, gap) if (self.codes < 0).any() else values)[self.codes]
@@ -109,8 +111,11 @@ class _Column:
             largest = max(map(abs, whole), default=0)
             if largest >= (2**53 if (self.codes < 0).any() else 2**63):
                 return self.labels()  # as floats, two long ids might become one
-            return self.spread(np.array(whole, np.int64), np.nan)
-        return self.spread(np.array([float(value) for value in plain]), np.nan)
+            found = self.spread(np.array(whole, np.int64), np.nan)
+        else:
+            found = self.spread(np.array([float(value) for value in plain]), np.nan)
+        marked = np.isin(found, self.gaps)  # -99 may be written -99.0
+        return np.where(marked, np.nan, found) if marked.any() else found
 
     def labels(self) -> Any:
         texts = np.array([str(value) for value in self.values], object)
@@ -123,27 +128,43 @@ class _Column:
         local = {text: _LOCAL_DATE.fullmatch(text) for text in self.texts}
         if not all(match or _CLEAR_DATE.fullmatch(text) for text, match in local.items()):
             return None
-        readings = []
-        for first in (True, False) if day_first is None else (day_first,):
-            try:
-                iso = [_as_iso(local[v], first) if local.get(v) else v for v in self.values]
-                readings.append(np.array([pd.Timestamp(v).asm8 for v in iso], "datetime64[us]"))
-            except ValueError:
-                continue
+        tried = [
+            np.array([_as_date(local.get(v) or v, first) for v in self.values], "datetime64[us]")
+            for first in ((True, False) if day_first is None else (day_first,))
+        ]
+        readings = [reading for reading in tried if not np.isnat(reading).any()]
+        if not readings:
+            wrong = min(map(np.isnat, tried), key=np.sum)
+            self.warn(self.values[wrong.argmax()], "date", "day_first=, missing= or text_columns=")
+            return self.labels()
         if len(readings) == 2 and (unclear := readings[0] != readings[1]).any():
             raise InputError(
                 f"{self.place(self.values[unclear.argmax()])} could have the day or the month "
                 "first. Pass day_first=True or day_first=False."
             )
-        return self.spread(readings[0], np.datetime64("NaT", "us")) if readings else None
+        return self.spread(readings[0], np.datetime64("NaT", "us"))
+
+    def warn(self, value: Any, kind: str, options: str) -> None:
+        warnings.warn(
+            f"{self.place(value)} is not a valid {kind}, so the column is text. Correct it, or "
+            f"use {options}.",
+            FastKFWarning,
+            stacklevel=8,
+        )
 
 
-def _as_iso(match: Any, day_first: bool) -> str:
-    first, _, second, year, time = match.groups()
-    day, month = (first, second) if day_first else (second, first)
-    if int(month) > 12:
-        raise ValueError("pandas would swap the two")
-    return f"{year}-{month:0>2}-{day:0>2}{time or ''}"
+def _as_date(value: Any, day_first: bool) -> Any:
+    """NaT if there is no such day."""
+    if isinstance(value, re.Match):
+        first, _, second, year, time = value.groups()
+        day, month = (first, second) if day_first else (second, first)
+        if int(month) > 12:  # pandas would swap the two
+            return np.datetime64("NaT", "us")
+        value = f"{year}-{month:0>2}-{day:0>2}{time or ''}"
+    try:
+        return pd.Timestamp(value).asm8
+    except ValueError:
+        return np.datetime64("NaT", "us")
 
 
 def _decimal_mark(column: _Column, shown: set[str], rules: Conventions) -> str:
@@ -156,7 +177,11 @@ def _decimal_mark(column: _Column, shown: set[str], rules: Conventions) -> str:
         return rules.decimal or column.points[0]
     unclear = [text for text in column.texts if "." in text or "," in text]
     if len(shown) == 1:
-        return next(iter(shown))
+        (mark,) = shown
+        # Fractions are not written 1.200 beside 963. The mark may come from codes such as 10.1.
+        padded = any(mark in text and text.endswith("0") for text in unclear)
+        if rules.plain_points or not padded or len(unclear) == len(column.texts):
+            return mark
     if not unclear or (rules.plain_points and not shown and "," not in "".join(unclear)):
         return "."
     raise InputError(
@@ -190,13 +215,12 @@ def _typed(column: _Column, shown: set[str], rules: Conventions) -> Any:
 
 
 def _warn_of_stray_text(column: _Column) -> None:
-    stray = np.array([not is_value(value) for value in column.values])
-    share = stray[column.codes[column.codes >= 0]].mean()
-    if 0 < share <= 0.25 and not any(map(_CODE.fullmatch, column.texts)):
-        warnings.warn(
-            f"{column.place(column.values[stray.argmax()])} is not a number or date as the others "
-            "are, so the column is text. Correct it, or use missing=, footer_rows= or "
-            "text_columns=.",
-            FastKFWarning,
-            stacklevel=7,
-        )
+    """If three quarters of the rows, or of the different values, are of one kind."""
+    kinds = np.array([_kind(value) for value in column.values])
+    for kind in "number", "date":
+        stray = kinds != kind
+        share = min(stray.mean(), stray[column.codes[column.codes >= 0]].mean())
+        if 0 < share <= 0.25 and not any(map(_CODE.fullmatch, column.texts)):
+            options = "missing=, footer_rows= or text_columns="
+            column.warn(column.values[stray.argmax()], kind, options)
+            return

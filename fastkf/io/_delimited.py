@@ -27,9 +27,8 @@ def read_delimited(
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     _refuse_width(text, delimiter)
     delimiter = delimiter or _find_delimiter(text, header_row or 1)
-    rules = replace(rules, plain_points=delimiter == ",")
     if header_row is None:
-        header_row = find_header(list(islice(_rows(text, delimiter), SAMPLE_ROWS)))
+        header_row = find_header(list(islice(_rows(text, delimiter), SAMPLE_ROWS)), rules)
     rows: list[list[str]] = []
     header, lines, width = None, [], 0
     for line, cells in _rows(text, delimiter):
@@ -45,6 +44,7 @@ def read_delimited(
         raise InputError(f"No row begins in line {header_row}, which header_row names.")
     _even_out(rows, lines, header, width, footer_rows)
     grid = np.array(rows, object).reshape(len(rows), width)
+    rules = replace(rules, plain_points=delimiter == "," and width > 1)
     return build_table(header, grid, np.array(lines), footer_rows, rules)
 
 

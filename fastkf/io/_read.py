@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from fastkf._arguments import as_list, one_of, whole_number
+from fastkf._arguments import as_list, flag, one_of, whole_number
 from fastkf._errors import BuildError, InputError
 from fastkf.io import _limits
 from fastkf.io._cells import Conventions
@@ -69,8 +69,12 @@ def read_table(
         raise InputError(f"path must name a file, but it is a {type(path).__name__}.")
     if decimal is not None:
         one_of("decimal", decimal, (".", ","))
-    if delimiter is not None and (len(str(delimiter)) != 1 or delimiter in '"\r\n'):
+    if delimiter is not None and not (
+        isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'
+    ):
         raise InputError(f"delimiter must be one character, such as ';', not {delimiter!r}.")
+    if day_first is not None:
+        day_first = flag("day_first", day_first)
     if header_row is not None:
         header_row = whole_number("header_row", header_row, 0)
     footer_rows = whole_number("footer_rows", footer_rows, 0)
@@ -87,7 +91,7 @@ def read_table(
         "missing": markers,
         "text_columns": rules.text_columns or None,
     }
-    raw, kind = _load(Path(path).expanduser()), "gzip"
+    raw, kind = _load(Path(os.path.expanduser(path))), "gzip"
     try:
         if raw.startswith(b"\x1f\x8b"):
             raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(_limits.MOST_BYTES + 1)

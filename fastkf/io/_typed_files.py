@@ -27,15 +27,24 @@ def read_parquet(raw: bytes) -> pd.DataFrame:
     size = sum(facts.row_group(k).total_byte_size for k in range(facts.num_row_groups))
     check_bytes(size, "What it expands to")
     table = pd.read_parquet(io.BytesIO(raw))
-    named = any(name is not None for name in table.index.names)
-    return _widened(table.reset_index(drop=not named and table.index.dtype.kind == "i"))
+    if table.index.name is None and table.index.equals(pd.RangeIndex(len(table))):
+        table = table.reset_index(drop=True)
+    else:  # even without a name, it may hold the years
+        table = table.reset_index(drop=set(table.index.names) <= set(table.columns))
+    for name, column in table.items():
+        kind = pd.api.types.infer_dtype(column) if column.dtype == object else None
+        if kind == "date":
+            table[name] = column.astype("datetime64[s]")
+        elif kind == "decimal" and max(abs(column.dropna())) < 2**53:  # or it is an id
+            table[name] = column.astype(float)
+    return _widened(table)
 
 
 def _widened(table: pd.DataFrame) -> pd.DataFrame:
     """Arithmetic on Stata's one-byte integers would wrap around."""
     types: dict[Any, Any] = {
-        name: np.float64 if kind.kind == "f" else np.int64
-        for name, kind in table.dtypes.items()
-        if isinstance(kind, np.dtype) and kind.kind in "fiu" and kind.itemsize < 8
+        name: np.float64 if column.dtype.kind == "f" or column.hasnans else np.int64
+        for name, column in table.items()
+        if column.dtype.kind in "fiu" and getattr(column.dtype, "itemsize", 8) < 8
     }
     return table.astype(types)

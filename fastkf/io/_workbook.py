@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastkf._errors import InputError
+from fastkf._errors import FastKFWarning, InputError
 from fastkf.io import _limits
 from fastkf.io._cells import Conventions
 from fastkf.io._layout import SAMPLE_ROWS, build_table, find_header
@@ -18,6 +18,7 @@ _LAST_ROW = 2**20  # Excel's own
 _LARGEST_RATIO = 200  # real sheets shrink about tenfold
 _ROW = re.compile(rb'<(?:\w+:)?row [^>]*?\br="(\d+)"')
 _CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>')
+_MERGED = re.compile(rb'mergeCell ref="([A-Z]+(\d+):[A-Z]+(\d+))"')
 _UNCALCULATED = re.compile(
     rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
 )
@@ -45,15 +46,24 @@ def read_workbook(
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         chosen = _choose(book, sheet, archive)
-        height, width = _extent(archive.read(chosen._worksheet_path))
+        xml = archive.read(chosen._worksheet_path)
+        height, width = _extent(xml)
         rows = [
             list(map(_content, row))
             for row in chosen.iter_rows(min_row=1, max_row=height, min_col=1, max_col=width)
         ]
     if header_row is None:
-        header_row = find_header(list(enumerate(rows[:SAMPLE_ROWS], 1)))
+        header_row = find_header(list(enumerate(rows[:SAMPLE_ROWS], 1)), rules)
     if header_row >= len(rows):
         raise InputError("It has no rows of data.")
+    for place, top, bottom in _MERGED.findall(xml):
+        if header_row < int(top) < min(int(bottom), len(rows) - footer_rows):
+            message = (
+                f"Cells such as {place.decode()} are merged, so only their first row has a value. "
+                "If it holds for every row, unmerge them and fill it down."
+            )
+            warnings.warn(message, FastKFWarning, stacklevel=3)
+            break
     grid = np.array(rows[header_row:], object)
     lines = np.arange(header_row, len(rows)) + 1
     return build_table(

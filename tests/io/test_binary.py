@@ -3,6 +3,7 @@
 import datetime as dt
 import sys
 import zipfile
+from decimal import Decimal
 
 import numpy as np
 import openpyxl
@@ -57,6 +58,31 @@ def test_a_sheet_as_people_keep_it(path):
     assert table.id.tolist() == ["00123", "04567", "00089"]
     assert table.when.tolist() == [pd.Timestamp("1990-03-01"), pd.Timestamp("1991-03-01"), pd.NaT]
     np.testing.assert_equal(table.x.to_numpy(), [1.5, 2.5, np.nan])
+
+
+def test_merged_rows_are_pointed_out(path):
+    book = workbook(path, ["Plants"], [], ["id", "x"], [7, 1], [None, 2])
+    for place in "A1:B2", "A4:A5":
+        book.active.merge_cells(place)
+    book.save(path)
+    with pytest.warns(fk.FastKFWarning, match="A4:A5 are merged") as caught:
+        np.testing.assert_equal(fk.read_table(path).id.to_numpy(), [7, np.nan])
+    assert caught[0].filename == __file__
+
+
+def test_parquet_keeps_its_index_and_gives_ordinary_types(path):
+    columns = {
+        "day": [dt.date(1990, 3, 1), None],
+        "x": [Decimal("1.5"), None],
+        "n": pd.array([100, None], "Int8"),
+    }
+    pd.DataFrame(columns, index=[1990, 1995]).to_parquet(path)
+    table = fk.read_table(path)
+    assert [kind.kind for kind in table.dtypes] == list("iMff")
+    assert table.iloc[0].tolist() == [1990, pd.Timestamp("1990-03-01"), 1.5, 100]
+    assert (table.n * 2)[0] == 200
+    EXPECTED.set_index("year", drop=False).to_parquet(path)
+    pd.testing.assert_frame_equal(fk.read_table(path), EXPECTED)
 
 
 def test_several_sheets_need_a_choice(path):

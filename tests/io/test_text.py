@@ -113,6 +113,21 @@ def test_a_word_that_fits_two_code_pages_gets_a_warning(read):
         ("a,x\n1,US\n2,NA\n", "NA could be a code", {"missing": ""}, ["US", "NA"]),
         ("Sales,Q\na,x\n1,2\n3,4\n", "Lines 1 and 2 could both", {"header_row": 2}, [2, 4]),
         ("a,x\n1,2\n3,4\nSource: BEA\n", "Line 4 has 1 cell.*footer", {"footer_rows": 1}, [2, 4]),
+        (
+            "nace;x\n10.1;1.200\n10.2;963\n",
+            "decimal=",
+            {"decimal": ",", "text_columns": "nace"},
+            [1200, 963],
+        ),
+        ("x\n1.500\n963\n", "decimal=", {"decimal": ","}, [1500, 963]),
+        ("t x\n1 100\n2 101\n", "looks like several.*delimiter=", {"delimiter": " "}, [100, 101]),
+        ("a,x\n1,US\n2,NA\n3,EU27\n", "NA could be", {"text_columns": "x"}, ["US", "NA", "EU27"]),
+        (
+            "a,x\nA,2\nB,4\n,\nFrom WDI,\nIn 2024,\n",
+            "Line 5.*footer_rows=2",
+            {"footer_rows": 2},
+            [2, 4],
+        ),
         ("x\n1,5\n2,5\n", "header_row", {"delimiter": ";"}, [1.5, 2.5]),
     ],
 )
@@ -128,6 +143,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, text, message, opti
         (["1.120", "2.500"], [1.12, 2.5]),
         (["1e-3", "2.5E+2", "+4"], [0.001, 250, 4]),
         (["0.1234567890123456789"], [0.1234567890123456789]),
+        (["01.1", "01.10", "10.1"], ["01.1", "01.10", "10.1"]),
         (["12E3", "1234"], ["12E3", "1234"]),
         (["9007199254740993", "1"], [9007199254740993, 1]),
         (["9007199254740993", "NA"], ["9007199254740993", np.nan]),
@@ -160,15 +176,38 @@ def test_own_missing_markers(read):
     assert read("a,x\n1,-99\n2,3\n3,n.a.\n", missing=[-99, "n.a."]).x.isna().tolist() == [1, 0, 1]
 
 
+@pytest.mark.parametrize("text", ["a,x\n1,-99.0\n2,2.5\n", "a;x\n1;-99,00\n2;2,5\n"])
+def test_a_numeric_marker_however_it_is_written(read, text):
+    np.testing.assert_equal(read(text, missing=-99).x.to_numpy(), [np.nan, 2.5])
+
+
+@pytest.mark.parametrize("marker", [":", "n.a."])
+@pytest.mark.parametrize("space", ["", "\n"])
+def test_a_first_row_of_gaps_is_not_the_header(read, marker, space):
+    table = read(f"t,x\n{space}1990Q1,{marker}\n1990Q2,2\n1990Q3,3\n", missing=marker)
+    np.testing.assert_equal(table.x.to_numpy(), [np.nan, 2, 3])
+
+
 def test_an_empty_line_in_a_lone_column_is_a_gap(read):
     with pytest.warns(fk.FastKFWarning, match="empty lines within it") as caught:
         np.testing.assert_equal(read("x\n1\n\n3\n\n").x.to_numpy(), [1, np.nan, 3])
     assert caught[0].filename == __file__
 
 
-def test_stray_text_among_numbers_is_pointed_out(read):
-    with pytest.warns(fk.FastKFWarning, match=r"line 5, column 'x', '#DIV/0!'") as caught:
-        assert read("a,x\n1,1\n2,2\n3,3\n4,#DIV/0!\n").x[0] == "1"
+@pytest.mark.parametrize(
+    ("cells", "options", "message"),
+    [
+        ("1 2 3 #DIV/0!", {}, "line 5, column 'x', '#DIV/0!' is not a valid number"),
+        ("1 2 3 : : : :", {}, "line 5, column 'x', ':' is not a valid number"),
+        ("1 2 3 01.05.2020", {}, "'01.05.2020' is not a valid number"),
+        ("2020-02-01 2020-02-30", {}, "'2020-02-30' is not a valid date"),
+        ("01/02/2020 13/01/2020", {"day_first": False}, "'13/01/2020'.*date.*day_first="),
+    ],
+)
+def test_a_stray_cell_is_pointed_out(read, cells, options, message):
+    text = "a,x\n" + "".join(f"1,{cell}\n" for cell in cells.split())
+    with pytest.warns(fk.FastKFWarning, match=message) as caught:
+        assert read(text, **options).x.tolist() == cells.split()
     assert caught[0].filename == __file__
 
 
@@ -178,6 +217,12 @@ def test_stray_text_among_numbers_is_pointed_out(read):
         ("", {}, "It is empty"),
         ("a,b\n", {}, "no rows of data"),
         ("1,2\n3,4\n", {}, "Line 1 looks like data"),
+        ("1990Q1,NA\n1990Q2,2\n1990Q3,3\n", {}, "Line 1 looks like data"),
+        ("AT,Vienna,x,1\nBE,Ghent,y,2\n", {}, "Line 1 looks like data"),
+        ('"year,x"\n"1990,1"\n"1991,2"\n', {}, "'year,x', looks like several"),
+        ("year,x;\n1990,1;\n1991,2;\n", {}, "'year,x', looks like several"),
+        ("a,b\n1,2\n", {"day_first": "no"}, "day_first must"),
+        ("a,b\n1,2\n", {"delimiter": 1}, "one character"),
         ("a,,c,,e\n1,2,3,4,5\n", {}, "Line 1 does not name every column"),
         ("a,a\n1,2\n", {}, "Two columns are named 'a'"),
         ("a,b\n1,2\n3,4\n5,6\n7,1,200\n8,9\n1,2\n", {"header_row": 1}, "Line 5 has 3 cells"),
