@@ -13,6 +13,19 @@ from fastkf.cli._options import LIBRARY_OPTIONS, UsageError, build_parser
 __all__ = ["main"]
 
 _MISTAKE, _NOT_CONVERGED, _INTERRUPTED = 2, 3, 130
+_IN_COMMAND_TERMS = {
+    "day_first=True or day_first=False": "--day-first or --no-day-first",
+    r"columns=\{'(\w+)': \.\.\.\}": r"--\1",
+    r"fastkf\.TranslogIndustries": "--industry",
+    r"^prices must map two or more .*": "Give --input for each of two or more inputs.",
+    r"^rate must": "--decay must",
+    r"^rng must be .*;": "--seed must not be negative;",
+    r"^(life|lags|smoothing|starts|decimal|delimiter)(?=,| must)": r"--\1",
+    r"^(min|header|footer)_(?=\w+ must)": r"--\1-",
+    r"Mark a missing value with NaN\.": "Write plain numbers, or name a gap with --missing.",
+    r"See status\['note'\]\.": "See the notes of --save x.json.",
+    ", at index ": ", at data row ",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -45,7 +58,8 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def _say(kind: str, message: str) -> None:
     """One line, which names options as the command does."""
-    message = message.replace("day_first=True or day_first=False", "--day-first or --no-day-first")
+    for python, command in _IN_COMMAND_TERMS.items():
+        message = re.sub(python, command, message)
     message = re.sub(
         rf"\b({'|'.join(LIBRARY_OPTIONS)})=(?=(\S?))",
         lambda found: f"--{found[1].replace('_', '-')}{' ' * (found[2] not in ',.')}",

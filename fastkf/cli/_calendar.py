@@ -1,23 +1,32 @@
 """Evenly spaced periods from a column of years, dates or labels such as 1990Q1."""
 
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from fastkf._errors import InputError
+from fastkf._errors import FastKFWarning, InputError
 from fastkf.models._table import Table
 
 _LABEL = re.compile(r"(\d{4})[-:/ ]?(?:[Qq]([1-4])|[Mm](\d\d?))|(\d{4})[-/](\d\d?)")
 _SPARSEST = 100  # periods for each row
+BY_ROW = 'If each row is the next period, pass --time "", and --period for any seasons.'
 
 
 class Calendar(NamedTuple):
     places: Any  # each row's period, from zero
     labels: Callable[[int], pd.Index]  # of that many periods
     seasons: int
+
+
+def holds_times(column: pd.Series) -> bool:
+    """Whether it has dates, or labels such as 1990Q1."""
+    if column.dtype.kind == "M":
+        return True
+    return column.count() > 0 and all(_LABEL.fullmatch(str(label)) for label in column.dropna())
 
 
 def read_calendar(table: Table, name: str) -> Calendar:
@@ -36,15 +45,23 @@ def read_calendar(table: Table, name: str) -> Calendar:
             (m[1] or m[4], 3 * int(m[2]) if m[2] else m[3] or m[5]) if m else (0, 0) for m in found
         ]
         years, months = np.array(parts).astype(np.int64).T
-        remedy = "Write periods as years, dates, 1990Q1 or 1990-01."
+        remedy = f"Write periods like 1990, 1990Q1, 1990-01 or 1990-01-31. {BY_ROW}"
         table.refuse((months < 1) | (months > 12), name, "is not a period", remedy)
         calendar = _from_months(12 * years + months - 1)
     repeated = pd.Series(calendar.places).duplicated().to_numpy()
-    table.refuse(repeated, name, "repeats a period", "Keep one series in the file.")
+    table.refuse(repeated, name, "repeats a period", f"Keep one series in the file. {BY_ROW}")
     if calendar.places.max() > _SPARSEST * len(column):
         raise InputError(
             f"Column {name!r} is not evenly spaced: {len(column):,} rows span "
             f"{calendar.places.max() + 1:,} periods. Look for a mistyped date."
+        )
+    if (span := calendar.places.max() + 1) > 2 * len(column):
+        first, second = calendar.labels(2).astype(str)
+        warnings.warn(
+            f"Column {name!r} is read as {span:,} periods ({first}, {second}, ...), but only "
+            f"{len(column):,} have a row. Look for a date that is out of step. {BY_ROW}",
+            FastKFWarning,
+            stacklevel=1,
         )
     return calendar
 
@@ -57,6 +74,8 @@ def _spaced(ordinals: Any) -> tuple[Any, Any, int]:
 
 
 def _from_numbers(table: Table, name: str, values: Any) -> Calendar:
+    if values.min() > 15_000 and values.max() < 25_000 and set(values % 10) == {1, 2, 3, 4}:
+        return _from_months(12 * (values // 10) + 3 * (values % 10) - 1)  # 19901
     if values.min() > 150_000 and values.max() < 250_000 and (abs(values % 100 - 6.5) < 6).all():
         return _from_months(12 * (values // 100) + values % 100 - 1)  # 199001
     if values.min() > 15_000_000 and values.max() < 25_000_000:  # 19900131

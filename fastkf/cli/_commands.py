@@ -20,6 +20,7 @@ def run(options: Namespace) -> bool:
         return True
     targets = _output.check_targets(options.file, options.save, options.plot)
     data = fk.read_table(options.file, **{name: getattr(options, name) for name in READ_OPTIONS})
+    data.index += 1  # messages count rows as people do
     fit = _FITS[options.command](data, options)
     _output.write(targets, fit)
     print(fit.summary())

@@ -78,7 +78,12 @@ def _add_files(command: argparse.ArgumentParser) -> None:
     add("--day-first", action=argparse.BooleanOptionalAction, help="for dates like 01/02/2020")
     add("--header-row", type=int, metavar="LINE", help="counted from 1; 0 if there is none")
     add("--footer-rows", type=int, default=0, metavar="COUNT", help="notes below the table")
-    add("--missing", action="append", metavar="TEXT", help="marks a gap; may be repeated")
+    add(
+        "--missing",
+        action="append",
+        metavar="TEXT",
+        help="marks a gap, in place of NA and the like; may be repeated",
+    )
     add("--text-columns", action="append", default=[], metavar="COLUMN", help="may be repeated")
 
 
@@ -94,7 +99,7 @@ def _number_or_word(text: str) -> float | str:
 def _add_smooth(group: Any) -> None:
     add = group.add_argument
     add("--column", help="the series; by default the only column of numbers")
-    add("--time", metavar="COLUMN", help="years, dates or periods; by default found by its name")
+    add("--time", metavar="COLUMN", help='years, dates or periods; "" if each row is the next')
     add("--trend", choices=["linear", "level"], default="linear", help="with a slope or without")
     add("--period", type=int, metavar="N", help="of the seasons: by default 4 or 12; 1 for none")
     add("--steps", type=int, default=5, metavar="N", help="periods to forecast; by default 5")

@@ -36,7 +36,7 @@ def check_targets(source: str, tables: list[str], plot: str | None) -> list[Path
     for name, kinds in [*((name, tuple(_TABLES)) for name in tables), (plot, _PLOTS)]:
         if name is None:
             continue
-        path, origin = Path(name).expanduser(), Path(source).expanduser()
+        path, origin = Path(os.path.expanduser(name)), Path(os.path.expanduser(source))
         if path.exists() and origin.exists() and path.samefile(origin):
             raise UsageError(f"{name} is the input file. Choose another name.")
         if path.suffix.lower() not in kinds:
@@ -120,6 +120,12 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, int) else str(value)
 
 
+def _notes(fit: Any) -> list[str]:
+    if hasattr(fit, "notes"):
+        return list(fit.notes)
+    return [f"Industry {label}: {note}" for label, note in fit.status["note"].items() if note]
+
+
 def _json(fit: Any) -> str:
     table = _table(fit)
     facts = getattr(fit, "statistics", {})
@@ -127,7 +133,7 @@ def _json(fit: Any) -> str:
         "format": _JSON_FORMAT,
         "converged": bool(fit.converged),
         "statistics": {label: _plain(value) for label, value in facts.items()},
-        "notes": list(getattr(fit, "notes", ())),
+        "notes": _notes(fit),
         "table": [dict(zip(table.columns, map(_plain, row), strict=True)) for row in _rows(table)],
     }
     return json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False) + "\n"

@@ -11,7 +11,7 @@ import pandas as pd
 import fastkf as fk
 from fastkf._arguments import whole_number
 from fastkf._errors import InputError
-from fastkf.cli._calendar import Calendar, read_calendar
+from fastkf.cli._calendar import BY_ROW, Calendar, holds_times, read_calendar
 from fastkf.estimation._report import Grid, Summary, number, report
 from fastkf.models._table import Table
 from fastkf.plot._charts import draw_smoothed
@@ -19,7 +19,7 @@ from fastkf.plot._charts import draw_smoothed
 _TIME_NAMES = ("date", "time", "period", "quarter", "month", "year")
 _NORMAL_95 = 1.959963984540054
 _MOST_SHOWN = 20
-_MOST_STEPS, _LONGEST_SEASON = 100_000, 366
+_MOST_STEPS, _LONGEST_SEASON = 10_000, 366
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,9 @@ class Smoothed:
     @property
     def statistics(self) -> dict[str, Any]:
         variances = {f"Variance of the {name}": value for name, value in self.fit.params.items()}
-        return {**self.fit.statistics, **variances}
+        facts = {**self.fit.statistics, **variances}
+        facts.pop("Standard errors", None)  # none are shown
+        return facts
 
     def tidy(self) -> pd.DataFrame:
         time = self.table.index
@@ -64,17 +66,20 @@ class Smoothed:
 def smooth(data: pd.DataFrame, options: Namespace) -> Smoothed:
     table, notes = Table(data), []
     steps = whole_number("--steps", options.steps, 0, _MOST_STEPS)
-    time = options.time or _find_time(data, options.column)
-    if time is None:
-        calendar = Calendar(np.arange(len(data)), lambda n: pd.Index(np.arange(n) + 1), 1)
-        notes.append("No column of times was found, so each row is the next period. See --time.")
-    else:
-        time, calendar = str(table.column(time).name), read_calendar(table, time)
+    time = _find_time(data, options.column) if options.time is None else options.time
+    time = str(table.column(time).name) if time else None
     name = str(table.column(options.column or _find_series(data, time)).name)
+    if time is not None:
+        calendar = read_calendar(table, time)
+    elif options.time is None and (others := [str(own) for own in data if own != name]):
+        raise InputError(f"Choose the column of times with --time, from {others[:40]}. {BY_ROW}")
+    else:
+        calendar = Calendar(np.arange(len(data)), lambda n: pd.Index(np.arange(n) + 1), 1)
+        notes.append("There is no column of times, so each row is the next period.")
     if name == time:
         raise InputError(f"Column {name!r} cannot be both the series and its time.")
     y = np.full(calendar.places.max() + 1 + steps, np.nan)
-    y[calendar.places] = table.numbers(name, "Say what marks a gap with --missing.")
+    y[calendar.places] = table.numbers(name)
     seasons = calendar.seasons if options.period is None else options.period
     seasons, slope = (
         whole_number("--period", seasons, 1, _LONGEST_SEASON),
@@ -84,6 +89,11 @@ def smooth(data: pd.DataFrame, options: Namespace) -> Smoothed:
     seen = y[~np.isnan(y)]
     if len(seen) < (needed := seasons + slope + len(parts) + 1):
         raise InputError(f"Column {name!r} has {len(seen)} values, but the model needs {needed}.")
+    if (found := len(set(np.flatnonzero(~np.isnan(y)) % seasons))) < seasons:
+        raise InputError(
+            f"Column {name!r} has values in only {found} of {seasons} seasons, so the trend "
+            "cannot be told from them. Check the times, or pass --period 1."
+        )
     if seen.min() == seen.max():
         raise InputError(f"Column {name!r} never changes, so there is nothing to smooth.")
     params = dict.fromkeys(parts, fk.Parameter.positive())
@@ -96,7 +106,7 @@ def smooth(data: pd.DataFrame, options: Namespace) -> Smoothed:
 
 def _find_time(data: pd.DataFrame, series: str | None) -> str | None:
     others = [str(name) for name in data if str(name).casefold() != (series or "").casefold()]
-    dated = [name for name in others if data[name].dtype.kind == "M"]
+    dated = [name for name in others if holds_times(data[name])]
     found = dated or [name for name in others if name.casefold() in _TIME_NAMES]
     if len(found) > 1:
         raise InputError(f"The time could be in any of {found}. Choose one with --time.")

@@ -102,6 +102,7 @@ def test_seasons_skipped_rows_and_any_order():
         (pd.period_range("2000-01", periods=20, freq="M").strftime("%YM%m"), "2001-09"),
         (pd.period_range("2000-01", periods=20, freq="M").strftime("%Y%m"), "2001-09"),
         (pd.date_range("2024-01-01", periods=20, freq="7D").strftime("%Y%m%d"), "2024-05-20"),
+        (pd.period_range("2000Q1", periods=20, freq="Q").strftime("%Y%q"), "2005Q1"),
         (pd.bdate_range("2024-01-01", periods=20), "2024-01-29"),
         (pd.date_range("2024-01-01", periods=20, freq="6h"), "2024-01-06 00:00:00"),
     ],
@@ -110,6 +111,24 @@ def test_calendars(times, last):
     pd.DataFrame({"time": times, "y": NILE.to_numpy()[:20]}).drop(3).to_csv("y.csv", index=False)
     table, _ = saved("smooth", "y.csv", "--steps", "1", "--period", "1", "--trend", "level")
     assert (table.index[-1], np.flatnonzero(table.observed.isna()).tolist()) == (last, [3, 20])
+
+
+def test_times_under_any_name_set_the_order(capsys):
+    flow = NILE.to_numpy()[:20]
+    quarters = pd.period_range("2000Q1", periods=20, freq="Q").strftime("%Y-Q%q")
+    pd.DataFrame({"TIME_PERIOD": quarters, "y": flow})[::-1].to_csv("y.csv", index=False)
+    assert saved("smooth", "y.csv")[0].observed[:20].tolist() == flow.tolist()
+    NILE.rename_axis("Jahr")[::-1].to_csv("y.csv")
+    assert main(["smooth", "y.csv", "--column", "flow"]) == 2
+    assert "with --time, from ['Jahr']" in capsys.readouterr().err
+    assert saved("smooth", "y.csv", "--column", "flow", "--time", "")[0].observed[1] == NILE[1970]
+
+
+def test_a_date_out_of_step_is_pointed_out(capsys):
+    days = pd.to_datetime("2024-01-06") + pd.to_timedelta([0, 8, *range(14, 140, 7)], "D")
+    pd.DataFrame({"date": days, "y": NILE.to_numpy()[:20]}).to_csv("y.csv", index=False)
+    saved("smooth", "y.csv", "--trend", "level")
+    assert "134 periods (2024-01-06, 2024-01-07, ...), but only 20" in capsys.readouterr().err
 
 
 def assert_same_fit(table, fit):
@@ -152,6 +171,14 @@ def test_translog():
     assert_same_fit(table, model.fit(starts=1))
 
 
+def test_json_names_an_industry_that_was_not_fitted():
+    data = fk.simulate_translog(industries=2, rng=0)
+    data[(data.industry == 1) | (data.year < 1963)].to_csv("t.csv", index=False)
+    assert main(["translog", "t.csv", *TRANSLOG, "--industry", "industry", "--save", "o.json"]) == 3
+    notes = json.loads(Path("o.json").read_text("utf-8"))["notes"]
+    assert notes[-1].startswith("Industry 2: Not fitted.")
+
+
 def test_the_users_text_stays_text():
     data = fk.simulate_translog(industries=2, rng=0)
     first, second = data.industry.unique()
@@ -191,9 +218,19 @@ def test_the_users_text_stays_text():
         ("smooth x.csv", "time,y\nspring,1\n", "is not a period"),
         ("smooth x.csv", "year,y\n1,1\n2,2\n", "has 2 values"),
         ("smooth x.csv", "y\n" + "1\n" * 9, "never changes"),
-        ("smooth x.csv", "year,y\n1,1\n2,\x1b[0mlow\n", "holds text"),
+        ("smooth x.csv", "year,y\n1,1\n2,\x1b[0mlow\n", "data row 2 ('\\x1b[0mlow'). Write plain"),
+        (
+            "smooth x.csv",
+            "t,y\n"
+            + "".join(f"{2000 + k // 2}Q{1 + k % 2},{k}\n" for k in range(12))
+            + "2006Q1,\n2006Q2,\n2006Q3,\n",
+            "only 2 of 4 seasons",
+        ),
+        ("smooth ~no-such-user/x.csv", "", "No such file"),
+        ("smooth nile.csv --header-row -1", "", "--header-row must"),
+        ("vintage nile.csv --decay 8", "", "--decay must"),
         ("vintage nile.csv", "", "--decay --life is required"),
-        ("vintage nile.csv --decay 0.1", "", "no column 'plant'"),
+        ("vintage nile.csv --decay 0.1", "", "no column 'plant'. Name yours with --plant."),
         ("ces nile.csv --prices r w --values a b", "", "no column 'r'"),
         ("translog nile.csv --output-price p --input K a b --input K c d", "", "label of its own"),
     ],
