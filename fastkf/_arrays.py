@@ -109,6 +109,17 @@ def read_only(array: Array) -> Array:
     return array
 
 
+class ReadOnlyArrays:
+    """A result whose arrays stay read-only in a copy or a pickle."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for value in state.values():
+            for item in value.values() if isinstance(value, dict) else [value]:
+                if isinstance(item, np.ndarray):
+                    item.setflags(write=False)
+        vars(self).update(state)
+
+
 def writable(array: Array) -> Array:
     """A kernel's output that nothing else refers to, for callers who expect to own it."""
     if array.base is not None:

@@ -1,5 +1,8 @@
 """The errors and warnings of the whole package."""
 
+import sys
+import warnings
+
 from numpy.linalg import LinAlgError
 
 
@@ -29,3 +32,11 @@ class BuildError(FastKFError, ImportError, ValueError):
 
 class FastKFWarning(UserWarning):
     """A result was returned, but part of it should not be taken at face value."""
+
+
+def warn_caller(message: str) -> None:
+    """Warn at the line that called fastkf, however deep this call is."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("fastkf."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, FastKFWarning, stacklevel=depth)

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastkf._arrays import Array, as_floats, is_pandas
-from fastkf._errors import InputError
+from fastkf._errors import InputError, warn_caller
 from fastkf._memory import require_memory
 from fastkf.statespace import StateSpace
 from fastkf.statespace._matrices import Matrices, extend_matrices
 from fastkf.statespace._model import _compile
-from fastkf.statespace._sample import Sample, check_periods, read_sample
+from fastkf.statespace._sample import Sample, check_periods, read_series, skipped_periods
+from fastkf.statespace._time import is_time
 
 Counts = NDArray[np.intp]
 Future = Mapping[str, Any]
@@ -95,19 +96,26 @@ def _read_array(models: tuple[StateSpace, ...], y: Any) -> Batch:
     batch = Batch(models, values if values.ndim == 3 else values[:, :, None], lengths)
     if not is_pandas(y):
         return batch
-    if y.index.inferred_type in ("date", "datetime", "datetime64", "period", "timedelta64"):
+    if is_time(y.index):
         raise InputError("The rows of Y are dates, but a batch has one series per row. Pass Y.T.")
     if len(y):
-        _read_series(models[0], y.iloc[0], 0)  # for the order of its dates
+        _read_each(models, [y.iloc[0]])  # for the order and spacing of its dates
     return batch._replace(labels=((y.columns, None),) * len(y))
 
 
-def _read_series(model: StateSpace, y: Any, i: int) -> Sample:
-    matrices = model._matrices
-    try:
-        return read_sample(y, matrices._replace(varying=()) if matrices.varying else matrices)
-    except InputError as error:
-        raise type(error)(f"In Y[{i}]: {error}") from None
+def _read_each(models: tuple[StateSpace, ...], y: Sequence[Any]) -> list[Sample]:
+    samples, doubts = [], []
+    for i, series in enumerate(y):
+        matrices = models[i if len(models) == len(y) else 0]._matrices
+        try:
+            samples.append(read_series(series, matrices))
+            if doubt := skipped_periods(samples[-1], matrices):
+                doubts.append(f"In Y[{i}]: {doubt}")
+        except InputError as error:
+            raise type(error)(f"In Y[{i}]: {error}") from None
+    if doubts:
+        warn_caller(doubts[0] + f" {len(doubts):,} series skip periods." * (len(doubts) > 1))
+    return samples
 
 
 def _read_list(models: tuple[StateSpace, ...], y: Sequence[Any]) -> Batch:
@@ -120,7 +128,7 @@ def _read_list(models: tuple[StateSpace, ...], y: Sequence[Any]) -> Batch:
     kinds = {(x.ndim, x.shape[1:], x.dtype) if type(x) is np.ndarray else None for x in y}
     plain = (1, (), np.dtype(float)) if p == 1 else (2, (p,), np.dtype(float))
     if kinds != {plain}:  # reading each costs as much as filtering hundreds of periods
-        samples = [_read_series(models[0], series, i) for i, series in enumerate(y)]
+        samples = _read_each(models, y)
         y, labels = [sample.table() for sample in samples], tuple(sample[1:] for sample in samples)
     lengths = np.fromiter(map(len, y), np.intp, len(y))
     require_memory(lengths.sum(dtype=float) * p, "A copy of Y", FEWER_SERIES)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastkf._arrays import Array, read_only
+from fastkf._arrays import Array, ReadOnlyArrays, read_only
 from fastkf._errors import FastKFError, InputError
 from fastkf._memory import require_memory
 from fastkf.batch._compute import Computed, compute, warn_of
@@ -16,7 +16,7 @@ from fastkf.statespace import FilterResult, SmoothResult, StateSpace
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BatchFilterResult:
+class BatchFilterResult(ReadOnlyArrays):
     """The filter's arrays for every series, as in `FilterResult` but with the series first.
 
     Arrays are read-only. They are NaN after the end of a shorter series, and throughout one that
@@ -155,7 +155,7 @@ class BatchSmoothResult(BatchFilterResult):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BatchForecast:
+class BatchForecast(ReadOnlyArrays):
     """The periods after the end of each series, as in `Forecast` but with the series first.
 
     Attributes

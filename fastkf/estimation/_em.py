@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkf._arguments import real_number, whole_number
-from fastkf._arrays import Array, read_only
+from fastkf._arrays import Array, ReadOnlyArrays, read_only
 from fastkf._errors import FastKFWarning, InputError
 from fastkf._kernels.kalman import Run
 from fastkf.estimation._diffuse import scale_gap
@@ -25,7 +25,7 @@ _SAME_SCALE = 1e-8  # in the log-likelihood
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EMResult:
+class EMResult(ReadOnlyArrays):
     """What `em` returns.
 
     Attributes

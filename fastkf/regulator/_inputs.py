@@ -8,6 +8,10 @@ from fastkf._arrays import DOUBLE_TOLERANCE, SINGLE_TOLERANCE, Array, finite_cop
 from fastkf._errors import InputError
 from fastkf._kernels.kalman import plain_copy
 from fastkf._kernels.riccati import asymmetry, plain_problem
+from fastkf._label_order import check_orders, read_orders
+
+_AXES = [("states", "states"), ("states", "controls")]  # of A and B, then Q, R and S
+_AXES += [("states", "states"), ("controls", "controls"), ("states", "controls")]
 
 
 class Problem(NamedTuple):
@@ -57,6 +61,9 @@ def read_symmetric(value: Any, name: str, size: int, why: str) -> Array:
 def read_problem(names: tuple[str, ...], a: Any, b: Any, q: Any, r: Any, s: Any) -> Problem:
     if plain := plain_problem(a, b, q, r, s, DOUBLE_TOLERANCE):
         return Problem._make(plain)
+    given = dict(zip(names, (a, b, q, r, s), strict=True))
+    tables = {name: value for name, value in given.items() if getattr(value, "ndim", 0) == 2}
+    check_orders(read_orders(tables, dict(zip(names, _AXES, strict=True))))
     a = read_square(a, names[0])
     b = read_matrix(b, names[1], len(a), None, "with a row per state")
     n, m = b.shape

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkf._arguments import generator
-from fastkf._arrays import Array, as_count, read_only
+from fastkf._arrays import Array, ReadOnlyArrays, as_count, read_only
 from fastkf._errors import InputError, NumericalError
 from fastkf._kernels import kalman
 from fastkf._memory import require_memory
@@ -17,7 +17,7 @@ from fastkf.regulator._inputs import read_matrix
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Paths:
+class Paths(ReadOnlyArrays):
     """Paths under a policy. With several, the first axis counts them.
 
     Attributes
@@ -37,7 +37,7 @@ class Paths:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Policy:
+class Policy(ReadOnlyArrays):
     """What `Regulator.solve` returns. With a horizon, time is an extra first axis.
 
     Attributes

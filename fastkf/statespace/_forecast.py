@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
-from fastkf._arrays import Array, read_only
+from fastkf._arrays import Array, ReadOnlyArrays, read_only
 from fastkf._kernels.kalman import Run
 from fastkf.statespace import _labels
 from fastkf.statespace._matrices import Matrices, diffuse_series, observation_cov, observation_mean
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Forecast:
+class Forecast(ReadOnlyArrays):
     """The distribution of the periods after the data, given the data and the model.
 
     Attributes

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fastkf._arrays import Array
+from fastkf._arrays import Array, ReadOnlyArrays
 from fastkf._kernels.kalman import add_stationary_gradient, split_noise_gradient
 from fastkf.statespace._initial import Start, stationary_block
 from fastkf.statespace._matrices import Matrices
@@ -10,7 +10,7 @@ from fastkf.statespace._stationary import solve_stationary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Gradient:
+class Gradient(ReadOnlyArrays):
     """The log-likelihood, and its derivative with respect to each entry of each matrix.
 
     A small change of the model changes `loglike` by the sum of gradient times change over all

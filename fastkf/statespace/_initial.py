@@ -15,12 +15,14 @@ from fastkf._arrays import (
     tidy_covariances,
 )
 from fastkf._errors import InputError
+from fastkf._label_order import Order, check_orders, read_orders
 from fastkf.statespace._matrices import Matrices
 from fastkf.statespace._stationary import solve_stationary
 
 # A prior is often the output of a solver or a filter, where a zero variance comes out as the
 # round-off of the largest one. It is accepted up to this share of that variance.
 _COMPUTED_PRIOR_SLACK = 1e-15
+_AXES = {"the initial mean": ["states"], "the initial cov": ["states", "states"]}
 
 
 def check_prior(stack: Array, original: Any, name: str = "the initial cov") -> None:
@@ -43,6 +45,7 @@ class Initial:
     """
 
     _blocks: tuple[_Block, ...]
+    _orders: tuple[Order, ...] = ()
 
     @classmethod
     def known(cls, mean: ArrayLike, cov: ArrayLike) -> "Initial":
@@ -57,7 +60,9 @@ class Initial:
             )
         stack = spread.reshape(1, m, m)
         check_prior(stack, cov)
-        return cls((_Block("known", m, read_only(center), read_only(stack[0])),))
+        if orders := read_orders({"the initial mean": mean, "the initial cov": cov}, _AXES):
+            check_orders(orders)
+        return cls((_Block("known", m, read_only(center), read_only(stack[0])),), tuple(orders))
 
     @classmethod
     def diffuse(cls, size: int | None = None) -> "Initial":
@@ -95,7 +100,7 @@ class Initial:
         blocks = tuple(block for part in parts for block in part._blocks)
         if sum(block.size is None for block in blocks) > 1:
             raise InputError("Only one part of Initial.blocks may leave out its size.")
-        return cls(blocks)
+        return cls(blocks, tuple(order for part in parts for order in part._orders))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle as calls of the public constructors, which later releases keep."""

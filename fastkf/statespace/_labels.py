@@ -54,6 +54,11 @@ def continue_index(index: Any, n: int, steps: int) -> Any:
 
     if index is None:
         return pd.RangeIndex(n, n + steps)
+    if n > 1 and index.dtype.kind in "iuf" and index.is_monotonic_decreasing and index.is_unique:
+        raise InputError(
+            f"The index of y runs backwards, from {index[0]} to {index[-1]}. If it is time, "
+            "forecast y.sort_index(); if not, pass forecast(..., index=...)."
+        )
     if isinstance(index, pd.RangeIndex):
         first = index.start + n * index.step
         return pd.RangeIndex(first, first + steps * index.step, index.step, name=index.name)

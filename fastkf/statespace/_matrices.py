@@ -6,10 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf._arrays import Array, check_covariance, finite_copy, read_only, tidy_covariances
+from fastkf._arrays import (
+    Array,
+    check_covariance,
+    finite_copy,
+    is_pandas,
+    read_only,
+    tidy_covariances,
+)
 from fastkf._errors import InputError
 from fastkf._kernels import kalman
+from fastkf._label_order import Order, check_orders, read_orders
 from fastkf._memory import require_memory
+from fastkf.statespace._time import check_order
 
 AXES = {
     "transition": ("states", "states"),
@@ -36,6 +45,7 @@ class Matrices(NamedTuple):
     noise: Array  # R Q R'
     varying: tuple[str, ...]  # the names of those given with a time axis
     periods: int | None
+    orders: tuple[Order, ...] = ()  # of any pandas labels
 
     def as_given(self, name: str) -> Array:
         stack: Array = getattr(self, name)
@@ -111,7 +121,14 @@ def build_matrices(given: Mapping[str, Any]) -> Matrices:
         size = max(len(stacks["selection"]), len(noise)) * m**2
         require_memory(3 * size, "Holding each period's R Q R'", "Use fewer periods.")
         noise = kalman.state_noise(stacks["selection"], noise)
-    return Matrices(**stacks, noise=noise, varying=varying, periods=periods)
+    for name in varying:
+        if is_pandas(given[name]):
+            check_order(given[name].index, name)
+    if orders := tuple(read_orders(given, AXES)):
+        if np.array_equal(stacks["selection"], np.eye(m)[None]):  # each state has its own shock
+            orders = tuple(o._replace(axis="states") if o.axis == "shocks" else o for o in orders)
+        check_orders(orders)
+    return Matrices(**stacks, noise=noise, varying=varying, periods=periods, orders=orders)
 
 
 def extend_matrices(matrices: Matrices, future: Mapping[str, Any], steps: int) -> Matrices:
@@ -124,6 +141,8 @@ def extend_matrices(matrices: Matrices, future: Mapping[str, Any], steps: int) -
             f"future={{{lacking[0]!r}: ...}} with {steps} rows, or one value to hold throughout."
         )
     assert matrices.periods is not None
+    ahead_orders = (own._replace(argument="future") for own in read_orders(future, AXES))
+    check_orders([*matrices.orders, *ahead_orders])
     given = {name: matrices.as_given(name) for name in AXES}
     for name, value in future.items():
         past = getattr(matrices, name)

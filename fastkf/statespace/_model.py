@@ -1,7 +1,7 @@
 """The state-space model."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Sized
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fastkf._arrays import Array, as_count, finite_copy
 from fastkf._errors import InputError, NumericalError
 from fastkf._kernels.kalman import Run, System
+from fastkf._label_order import Order, check_orders, read_orders
 from fastkf.statespace import _labels, _simulation
 from fastkf.statespace._forecast import Forecast, build_forecast
 from fastkf.statespace._gradient import Gradient, build_gradient
@@ -140,6 +141,17 @@ class StateSpace:
         self._start = resolve_start(self._initial, self._matrices)
         self._state_names = None if state_names is None else self._check_names(state_names)
         self._system = _compile(self._matrices, self._start)
+        if self._matrices.orders or self._initial._orders:
+            self._check_orders()
+
+    def _check_orders(self, *more: Order) -> None:
+        names = [Order("states", "state_names", self._state_names)] if self._state_names else []
+        check_orders([*self._matrices.orders, *self._initial._orders, *names, *more])
+
+    def _keep_orders(self, orders: Iterable[Order]) -> None:
+        """Remember the labels of matrices that were passed on as plain arrays."""
+        self._matrices = self._matrices._replace(orders=(*self._matrices.orders, *orders))
+        self._check_orders()
 
     def _check_names(self, names: Any) -> tuple[Hashable, ...]:
         listed = (names,) if isinstance(names, str) or not np.iterable(names) else tuple(names)
@@ -169,14 +181,21 @@ class StateSpace:
 
     def replace(self, **changes: Any) -> "StateSpace":
         """A new model with some of the constructor's arguments changed."""
-        return StateSpace(**self._arguments() | changes)
+        model = StateSpace(**self._arguments() | changes)
+        if self._matrices.orders:
+            model._keep_orders(own for own in self._matrices.orders if own.argument not in changes)
+        return model
 
     def _arguments(self) -> dict[str, Any]:
         matrices = {name: self._matrices.as_given(name) for name in AXES}
         return {**matrices, "initial": self._initial, "state_names": self._state_names}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(StateSpace, **self._arguments()), ()
+        labels = [tuple(order) for order in self._matrices.orders]
+        return partial(StateSpace, **self._arguments()), (), {"labels": labels} if labels else None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._keep_orders(map(Order._make, state["labels"]))
 
     def __repr__(self) -> str:
         varying = self._matrices.varying
@@ -326,6 +345,8 @@ class StateSpace:
         first = None if start is None else np.atleast_1d(finite_copy(start, "start"))
         if first is not None and first.shape != (self.n_states,):
             raise InputError(f"start has shape {first.shape}, but it must be ({self.n_states},).")
+        if orders := read_orders({"start": start}, {"start": ["states"]}):
+            self._check_orders(*orders)
         return _simulation.simulate(self, n, first, draws, rng)
 
     def simulate_smoothed(

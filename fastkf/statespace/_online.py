@@ -11,6 +11,7 @@ from fastkf._kernels.kalman import Status, Stream
 from fastkf.statespace import _labels
 from fastkf.statespace._model import StateSpace
 from fastkf.statespace._report import describe_failure, warn_of_imprecision
+from fastkf.statespace._sample import check_series_order
 
 _FORMAT = 1  # of the pickled state
 
@@ -97,6 +98,7 @@ class OnlineFilter(Stream):
             raise InputError(
                 f"y has shape {values.shape}, but update takes one period of {p} series."
             )
+        check_series_order(y, self._model._matrices)
         return np.array(values, dtype=float, ndmin=1)
 
     def _refuse(self, cause: str, series: int = 0) -> NoReturn:

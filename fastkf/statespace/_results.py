@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from fastkf._arrays import Array, read_only, tidy_covariances
+from fastkf._arrays import Array, ReadOnlyArrays, read_only, tidy_covariances
 from fastkf._errors import InputError
 from fastkf._kernels.kalman import Run
 from fastkf._memory import require_memory
@@ -23,7 +23,7 @@ def _diffuse_cov(columns: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FilterResult:
+class FilterResult(ReadOnlyArrays):
     """Each state given the earlier data (predicted), and given its own period too (filtered).
 
     Arrays are read-only, with time first. Those not listed here are computed on first use.

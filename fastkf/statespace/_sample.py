@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkf._arrays import Array, as_floats, is_pandas
-from fastkf._errors import InputError
+from fastkf._errors import InputError, warn_caller
+from fastkf._label_order import check_orders, read_orders
 from fastkf._memory import require_memory
 from fastkf.statespace._matrices import Matrices
+from fastkf.statespace._time import check_order, check_spacing
+
+_STATE_EQUATION = frozenset(["transition", "selection", "state_cov"])
 
 
 class Sample(NamedTuple):
@@ -35,12 +39,24 @@ class Sample(NamedTuple):
 
 
 def read_sample(y: Any, matrices: Matrices) -> Sample:
+    sample = read_series(y, matrices)
+    if matrices.varying:
+        check_periods(len(sample.values), "y has", matrices)
+    if sample.periods is not None and (doubt := skipped_periods(sample, matrices)):
+        warn_caller(doubt)
+    return sample
+
+
+def read_series(y: Any, matrices: Matrices) -> Sample:
+    """As `read_sample`, for callers that check the number and spacing of periods themselves."""
     if type(y) is np.ndarray and y.dtype == np.float64 and y.flags.aligned:
         sample = Sample(y)
     elif is_pandas(y):
         names = y.columns if y.ndim == 2 else None if y.name is None else [y.name]
         sample = Sample(as_floats(y, "y"), y.index, names)
-        _check_time_order(y.index)
+        check_order(y.index, "y")
+        if y.ndim == 2:
+            check_series_order(y, matrices)
     else:
         sample = Sample(as_floats(y, "y"))
     shape, p = sample.values.shape, matrices.design.shape[1]
@@ -50,9 +66,12 @@ def read_sample(y: Any, matrices: Matrices) -> Sample:
             f"y has shape {shape}, but design has {p} series, so y must be "
             f"{'(periods,) or ' if p == 1 else ''}(periods, {p}).{hint}"
         )
-    if matrices.varying:
-        check_periods(shape[0], "y has", matrices)
     return sample
+
+
+def check_series_order(y: Any, matrices: Matrices) -> None:
+    if matrices.orders:
+        check_orders([*matrices.orders, *read_orders({"y": y}, {"y": ["series"]})])
 
 
 def check_periods(n: int, subject: str, matrices: Matrices) -> None:
@@ -64,12 +83,8 @@ def check_periods(n: int, subject: str, matrices: Matrices) -> None:
         )
 
 
-def _check_time_order(index: Any) -> None:
-    dated = index.dtype == object and index.inferred_type in ("date", "datetime")
-    if not (dated or index.dtype.kind == "M" or hasattr(index, "to_timestamp")):
-        return
-    if not index.is_monotonic_increasing:
-        raise InputError(
-            "The dates of y are not in increasing order, or some are missing. Pass "
-            "y.sort_index(), or y.to_numpy() to filter the rows as they stand."
-        )
+def skipped_periods(sample: Sample, matrices: Matrices) -> str:
+    """A warning, or nothing. A state equation that varies may allow for uneven steps."""
+    if sample.periods is None or not _STATE_EQUATION.isdisjoint(matrices.varying):
+        return ""
+    return check_spacing(sample.periods)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastkf import _arguments
-from fastkf._arrays import Array, as_count, read_only
+from fastkf._arrays import Array, ReadOnlyArrays, as_count, read_only
 from fastkf._errors import InputError, NumericalError
 from fastkf._kernels import kalman
 from fastkf._memory import require_memory
@@ -24,7 +24,7 @@ Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(ReadOnlyArrays):
     """Simulated paths. With `draws=`, each array has the draw as an extra first axis.
 
     Attributes

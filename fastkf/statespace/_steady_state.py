@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastkf._arrays import Array, read_only, tidy_covariances
+from fastkf._arrays import Array, ReadOnlyArrays, read_only, tidy_covariances
 from fastkf._errors import InputError
 from fastkf.statespace._matrices import Matrices
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SteadyState:
+class SteadyState(ReadOnlyArrays):
     """What `StateSpace.steady_state` returns.
 
     Attributes

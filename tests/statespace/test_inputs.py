@@ -100,6 +100,15 @@ def test_pickling(clone):
     result = MODEL.smooth(GAPS)
     assert clone(MODEL).loglike(GAPS) == MODEL.loglike(GAPS)
     assert_array_equal(clone(result).smoothed_lag_cov, result.smoothed_lag_cov)
+    for made, name in [
+        (result, "smoothed_mean"),
+        (result, "smoothed_lag_cov"),
+        (MODEL.forecast(GAPS, 2), "mean"),
+        (MODEL.simulate(2), "states"),
+        (fk.batch.smooth(MODEL, GAPS[None]), "smoothed_mean"),
+        (fk.batch.forecast(MODEL, GAPS[None], 2), "mean"),
+    ]:
+        assert not getattr(clone(made), name).flags.writeable
 
 
 def in_period(t, matrix, bad):
