@@ -78,7 +78,7 @@ def main(charts=None, starts=4):
     print("Filtered stocks:")
     print(stocks.iloc[9::10].drop(columns=["lower", "upper"], level=1).round(3), end="\n\n")
     for name, benchmark in benchmarks.items():
-        correlation = stocks[name, "estimate"].loc[1969:].corr(benchmark)
+        correlation = stocks[name, "mean"].loc[1969:].corr(benchmark)
         print(f"From 1969, {name} and the {benchmark.name} have correlation {correlation:.2f}.")
     if charts:
         save_charts(fit, benchmarks, Path(charts))

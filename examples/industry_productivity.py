@@ -80,7 +80,7 @@ if folder:
 else:
     print("Simulated industries: every input is simulated. Set FASTKF_REFERENCE_DATA to")
     print("the folder of us_manuf_industries_1947_2016.csv to use real ones.\n")
-    data, hours_per_job = fk.industry.simulate_industries(8, rng=rng), 2.0
+    data, hours_per_job = fk.industry.simulate_industries(industries=8, rng=rng), 2.0
     estimated = pd.Series(rng.normal(0.05, 0.01, 7), pd.Index(range(1, 8), name="industry"))
 names, years = sorted(data["industry"].unique()), np.unique(data["year"])
 

@@ -28,6 +28,8 @@ def run(options: Namespace) -> bool:
 
 
 def _vintage(data: pd.DataFrame, options: Namespace) -> Any:
+    if options.energy and not options.utilization:
+        raise fk.InputError("--energy is used only with --utilization. Add that, or leave it out.")
     geometric = options.decay is not None
     decay = fk.decay.geometric(options.decay) if geometric else fk.decay.hyperbolic(options.life)
     given = {role: getattr(options, role) for role in VINTAGE_COLUMNS}

@@ -67,7 +67,9 @@ def number(value: Any, digits: int = 4) -> str:
         return "n/a"
     if value == 0 or 10.0**-digits <= abs(value) < 9999:
         return f"{value:.{digits}f}"
-    return f"{value:.1f}" if 9999 <= abs(value) < 9_999_999 else f"{value:.2e}"
+    if 9999 <= abs(value) < 9_999_999:
+        return f"{value:.1f}"
+    return f"{value:.4e}" if 1 < abs(value) < 1e99 else f"{value:.2e}"
 
 
 def report(title: str, grids: Sequence[Grid], notes: Sequence[str] = ()) -> Summary:

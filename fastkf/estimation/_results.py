@@ -128,7 +128,10 @@ class Results(Summarised):
     @property
     def flags(self) -> dict[str, str]:
         """Reasons for caution, by the parameter or subject concerned, such as ``"search"``."""
-        return dict(getattr(self, "_flags", {}))
+        flags = dict(getattr(self, "_flags", {}))
+        if not self._converged:
+            flags.setdefault("search", "The search did not converge.")
+        return flags
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
         """Symmetric intervals, in the columns ``lower`` and ``upper``."""

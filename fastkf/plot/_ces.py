@@ -32,18 +32,18 @@ def draw_bands(
     """A path whose last `steps` years are a forecast."""
     ax = _axes(ax)
     past = len(table) - steps
-    (line,) = ax.plot(table["estimate"].iloc[:past], label="smoothed")
+    (line,) = ax.plot(table["mean"].iloc[:past], label="smoothed")
     color = line.get_color()
     if steps:
-        ax.plot(table["estimate"].iloc[past - 1 :], "--", color=color, label="forecast")
+        ax.plot(table["mean"].iloc[past - 1 :], "--", color=color, label="forecast")
     if np.isfinite(table["upper"]).all():
         ends = table.index, table["lower"], table["upper"]
         ax.fill_between(*ends, color=color, alpha=_BAND_OPACITY, lw=0, label=_interval(level))
     else:
-        reach = critical * table["std_error"]
+        reach = critical * table["std"]
         label = f"approximate {_interval(level)}; the exact one is unbounded"
-        ax.plot(table["estimate"] - reach, ":", color=color, label=label)
-        ax.plot(table["estimate"] + reach, ":", color=color)
+        ax.plot(table["mean"] - reach, ":", color=color, label=label)
+        ax.plot(table["mean"] + reach, ":", color=color)
     ax.legend(frameon=False)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="year", ylabel=_LABELS[kind])

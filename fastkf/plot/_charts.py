@@ -95,7 +95,7 @@ def draw_profile(
     lower, upper = np.clip(interval, curve.index.min(), curve.index.max())
     ax.plot(curve.index, curve.to_numpy())
     ax.axhline(critical, linestyle="--", label="critical value", **_RULE)
-    _mark_estimate(ax, estimate, (lower, upper), level, "upper center")
+    _mark_estimate(ax, estimate, (lower, upper), _interval(level, "profile "), "upper center")
     ax.set(xlabel=_literal(curve.index.name), ylabel="Rise in the objective, scaled as a χ² test")
     # Far from the estimate the curve dwarfs the part that matters.
     near = np.flatnonzero(curve.to_numpy() <= 4 * critical)
@@ -114,7 +114,7 @@ def draw_histogram(
 ) -> Axes:
     ax = _axes(ax)
     ax.hist(draws.dropna(), bins="sqrt", color="0.6")
-    _mark_estimate(ax, estimate, interval, level, "best")
+    _mark_estimate(ax, estimate, interval, _interval(level), "best")
     ax.set(xlabel=_literal(draws.name), ylabel="Replicates")
     return ax
 
@@ -143,15 +143,15 @@ def _points(ax: Axes, x: Any, y: Any, no_interval: Any) -> None:
 
 
 def _mark_estimate(
-    ax: Axes, estimate: float, interval: tuple[float, float], level: float, legend: Any
+    ax: Axes, estimate: float, interval: tuple[float, float], label: str, legend: Any
 ) -> None:
-    ax.axvspan(*interval, alpha=_BAND_OPACITY, linewidth=0, zorder=0, label=_interval(level))
+    ax.axvspan(*interval, alpha=_BAND_OPACITY, linewidth=0, zorder=0, label=label)
     ax.axvline(estimate, color="C1", label=f"estimate {estimate:.4g}")
     ax.legend(loc=legend, framealpha=1)
 
 
-def _interval(level: float) -> str:
-    return f"{100 * level:g}% interval"
+def _interval(level: float, kind: str = "") -> str:
+    return f"{100 * level:g}% {kind}interval"
 
 
 def _literal(text: object) -> str:

@@ -50,18 +50,16 @@ def draw_bands(
     level: float,
     skip: int,
 ) -> Axes:
-    """Tables of estimate, lower and upper, with dashed lines to compare.
+    """Tables of mean, lower and upper, with dashed lines to compare.
 
     The bands of the first `skip` rows may run off the chart, since they would dwarf the rest.
     """
     ax, shown = _axes(ax), [line.to_numpy() for line in lines.values()]
     for name, band in bands.items():
-        color = ax.plot(band.index, band["estimate"].to_numpy(), label=_literal(name))[
-            0
-        ].get_color()
+        color = ax.plot(band.index, band["mean"].to_numpy(), label=_literal(name))[0].get_color()
         ends = band["lower"], band["upper"]
         ax.fill_between(band.index, *ends, color=color, alpha=_BAND_OPACITY, linewidth=0)
-        shown += [band["estimate"].to_numpy(), *(end.to_numpy()[skip:] for end in ends)]
+        shown += [band["mean"].to_numpy(), *(end.to_numpy()[skip:] for end in ends)]
         ax.set_xlabel(_literal(band.index.name))
     for name, line in lines.items():
         ax.plot(line.index, line.to_numpy(), "--", color="0.2", label=_literal(name))

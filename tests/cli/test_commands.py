@@ -147,6 +147,13 @@ def test_vintage():
     assert b"<svg" in Path("fit.svg").read_bytes()
 
 
+def test_energy_needs_utilization(capsys):
+    fk.simulate_plants(300, years=8, rng=0).to_csv("p.csv")
+    assert set(pd.read_csv("p.csv")["year"]) == set(range(1972, 1980))
+    assert main(["vintage", "p.csv", "--decay", "0.08", "--energy", "fuel"]) != 0
+    assert "only with --utilization" in capsys.readouterr().err
+
+
 def test_ces():
     data = fk.simulate_ces(rng=0)
     data.to_excel("ces.xlsx", index=False)

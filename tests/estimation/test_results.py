@@ -65,6 +65,15 @@ def test_summaries_fit_80_columns_and_lose_nothing():
     assert wide.summary().count("-9998.7654") == 9
 
 
+def test_large_estimates_keep_five_digits():
+    assert "1.2346e+07" in simple({"a": 12_345_678.0}).summary()
+
+
+def test_a_failed_search_is_flagged():
+    assert list(simple({"a": 1.0}, converged=False).flags) == ["search"]
+    assert not simple({"a": 1.0}).flags
+
+
 def test_html_escapes_user_text():
     text = "<script>&"
     fit = simple({text: 1.0}, title=text, statistics={text: text}, notes=[text])

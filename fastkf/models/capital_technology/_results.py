@@ -166,7 +166,7 @@ class CapitalTechnologyResults(Results):
     def stocks(
         self, kind: str = "filtered", *, level: float = 0.95, known_params: bool = False
     ) -> pd.DataFrame:
-        """Capital and technology by year, each with estimate, std_error, lower and upper.
+        """Capital and technology by year, each with mean, std, lower and upper.
 
         Parameters
         ----------
@@ -183,7 +183,7 @@ class CapitalTechnologyResults(Results):
             variance = variance + self._added_variance(kind)
         std = np.sqrt(variance)
         table = np.stack([mean, std, mean - reach * std, mean + reach * std], axis=2)
-        columns = pd.MultiIndex.from_product([STOCKS, ["estimate", "std_error", "lower", "upper"]])
+        columns = pd.MultiIndex.from_product([STOCKS, ["mean", "std", "lower", "upper"]])
         return pd.DataFrame(table.reshape(len(mean), -1), index=self._data.index, columns=columns)
 
     def price_processes(self, *, lags: int = 10) -> pd.DataFrame:
@@ -292,7 +292,7 @@ class CapitalTechnologyResults(Results):
         if benchmark is not None:
             if stock is None:
                 raise InputError("Name the stock that benchmark measures, as in plot('capital').")
-            lines = _rescaled(benchmark, table[stock, "estimate"])
+            lines = _rescaled(benchmark, table[stock, "mean"])
         bands = {name: table.loc[:, name] for name in STOCKS if stock in (None, name)}
         label = f"{kind.capitalize()} {stock or 'stock'}"
         return draw_bands(bands, lines, ax=ax, label=label, level=level, skip=_SETTLING)

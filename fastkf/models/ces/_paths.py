@@ -97,5 +97,5 @@ def _ratio(
 
 
 def _table(years: pd.Index, *columns: Floats) -> pd.DataFrame:
-    names = ["estimate", "std_error", "lower", "upper"]
+    names = ["mean", "std", "lower", "upper"]
     return pd.DataFrame(np.column_stack(columns) + 0.0, years, names)  # + 0.0 clears -0.0

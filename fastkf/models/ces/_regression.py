@@ -93,8 +93,8 @@ class CESRegression:
         equation: int = 3,
         method: str = "ols",
         breaks: Sequence[int] = (),
-        lags: int = 1,
-        ar_order: int = 1,
+        lags: int | None = None,
+        ar_order: int | None = None,
         iterate: bool = False,
     ) -> CESRegressionResults:
         """Estimate one equation.
@@ -108,20 +108,20 @@ class CESRegression:
             Δx; or least squares with lags of both variables. Only the first bridges a gap.
         breaks : sequence of int
             Years in which technology begins to grow at a new rate.
-        lags : int
-            For ``"saikkonen"`` and ``"lags"``.
-        ar_order : int
-            The order of the autoregression behind Saikkonen's standard errors.
+        lags : int, optional
+            For ``"saikkonen"`` and ``"lags"``. By default 1.
+        ar_order : int, optional
+            The order of the autoregression behind Saikkonen's standard errors. By default 1.
         iterate : bool
             For ``"fgls"`` and ``"giv"``: estimate the errors' autocorrelation until it settles.
-            The paper estimates it once.
+            By default it is estimated once, as in the paper.
 
         Warns
         -----
         FastKFWarning
             If the result has `flags`.
         """
-        fit = self._fit(equation, method, breaks, _options(lags, ar_order, iterate))
+        fit = self._fit(equation, method, breaks, _options([method], lags, ar_order, iterate))
         if fit.flags:
             warnings.warn(" ".join(fit.flags.values()), FastKFWarning, stacklevel=2)
         return fit
@@ -131,8 +131,8 @@ class CESRegression:
         *,
         methods: Sequence[str] | None = None,
         breaks: Sequence[int] = (),
-        lags: int = 1,
-        ar_order: int = 1,
+        lags: int | None = None,
+        ar_order: int | None = None,
         iterate: bool = False,
     ) -> CESTable:
         """Every equation by every method, like the paper's Table 5. The options are `fit`'s.
@@ -144,7 +144,7 @@ class CESRegression:
             methods = [name for name in METHODS if name != "giv" or self._instrument_names]
         if not (methods := as_list(methods)):
             raise InputError("methods must name at least one method.")
-        options, breaks = _options(lags, ar_order, iterate), as_list(breaks)
+        options, breaks = _options(methods, lags, ar_order, iterate), as_list(breaks)
         cells: dict[tuple[int, str], CESRegressionResults | str] = {}
         refusals: list[SampleError] = []
         for equation, method in product(self._equations, methods):
@@ -220,7 +220,6 @@ class CESRegression:
         self, equation: int, method: str, breaks: Any, options: Options
     ) -> CESRegressionResults:
         equation = whole_number("equation", equation, 1, 6)
-        one_of("method", method, METHODS)
         if method == "giv" and not self._instrument_names:
             raise InputError('method="giv" needs instruments: name them in CESRegression.')
         whole_number("lags", options.lags, int(method == "lags"), _MOST_LAGS)
@@ -305,12 +304,25 @@ def _trends(years: Indices, breaks: Sequence[int]) -> list[Floats]:
     return [np.clip(years + 1.0 - starts[j], 0, length) for j, length in enumerate(np.diff(starts))]
 
 
-def _options(lags: Any, ar_order: Any, iterate: Any) -> Options:
-    return Options(
-        whole_number("lags", lags, 0, _MOST_LAGS),
-        whole_number("ar_order", ar_order, 1, _MOST_LAGS),
+def _options(methods: Sequence[str], lags: Any, ar_order: Any, iterate: Any) -> Options:
+    for method in methods:
+        one_of("method", method, METHODS)
+    options = Options(
+        whole_number("lags", 1 if lags is None else lags, 0, _MOST_LAGS),
+        whole_number("ar_order", 1 if ar_order is None else ar_order, 1, _MOST_LAGS),
         flag("iterate", iterate),
     )
+    for name, is_given, takers in [
+        ("lags", lags is not None, ("saikkonen", "lags")),
+        ("ar_order", ar_order is not None, ("saikkonen",)),
+        ("iterate", options.iterate, ("fgls", "giv")),
+    ]:
+        if is_given and set(takers).isdisjoint(methods):
+            raise InputError(
+                f"{name} is an option of the method {' or '.join(map(repr, takers))}, so it would "
+                f"have no effect on {' or '.join(map(repr, methods))}."
+            )
+    return options
 
 
 def _lag_list(name: str, lags: Any) -> list[int]:

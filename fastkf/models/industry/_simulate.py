@@ -14,9 +14,9 @@ _FIRST_YEAR = 1960
 
 
 def simulate_industries(
-    industries: int = 6,
     years: int = 50,
     *,
+    industries: int = 6,
     alpha: float = 0.18,
     eta: float = 0.17,
     gamma: float = 0.05,

@@ -101,14 +101,14 @@ class TranslogResults(Results):
         return table.join(pd.DataFrame(betas, columns=list(self._names[: betas.shape[1]])))
 
     @property
-    def at_bound(self) -> list[str]:
+    def at_bound(self) -> tuple[str, ...]:
         """The parameters without a standard error because of a bound."""
-        return list(self._at_bound)
+        return tuple(self._at_bound)
 
     @property
-    def unidentified(self) -> list[str]:
+    def unidentified(self) -> tuple[str, ...]:
         """The parameters without a standard error because the likelihood is flat."""
-        return list(self._unidentified)
+        return tuple(self._unidentified)
 
     @property
     def concavity(self) -> pd.DataFrame:

@@ -134,7 +134,6 @@ class VintageResults(Results):
         index = pd.Index(terms.gamma_labels, name=terms.gamma_by)
         return pd.Series(self._values[: terms.n_rates].copy(), index=index, name="gamma")
 
-    @property
     def first_stage(self) -> pd.Series:
         """Shea's partial R² of the instruments for each input and for γ."""
         if self._inference.first_stage is None:
@@ -170,7 +169,7 @@ class VintageResults(Results):
 
     def bootstrap(
         self,
-        replicates: int = 999,
+        replicates: int = 1000,
         *,
         rng: Seed = None,
         workers: int = 1,

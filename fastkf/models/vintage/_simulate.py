@@ -1,6 +1,7 @@
 """Simulated plant panels with lumpy investment, entry and exit."""
 
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ def simulate_plants(
     params: Mapping[str, Any] | None = None,
     decay: Schedule | None = None,
     industries: int = 24,
-    years: range = range(1972, 1997),
+    years: int | range = range(1972, 1997),
     rng: Seed = None,
 ) -> pd.DataFrame:
     """Simulate a panel from the vintage model, by default at Wilson's size and estimates.
@@ -59,8 +60,8 @@ def simulate_plants(
         By default, geometric at 0.08.
     industries : int
         The number of industries, which are labelled 1, 2, ...
-    years : range
-        Four or more consecutive years.
+    years : int or range
+        Four or more consecutive years, or their number from 1972 on.
     rng : Generator or int, optional
 
     Returns
@@ -72,6 +73,9 @@ def simulate_plants(
     nobs, rng = whole_number("nobs", nobs, 1), generator(rng)
     require_memory(80 * nobs, "This simulated panel", "Ask for fewer rows.")
     industries = whole_number("industries", industries, 1, 100_000)
+    if isinstance(years, Integral):
+        count = whole_number("years", years, _FIRST_USED_AGE + 1, LONGEST_SPAN)
+        years = range(1972, 1972 + count)
     if not isinstance(years, range) or years.step != 1:
         raise InputError(f"years must be consecutive, such as range(1972, 1997); got {years!r}.")
     first = whole_number("The first year", years.start, -9999, 9999)

@@ -107,8 +107,8 @@ def test_likelihood_and_stocks_against_the_dense_gaussian(data):
         weights = paths[4, 6:8] @ np.linalg.pinv(paths[known])
         std = np.linalg.norm(paths[4, 6:8] - weights @ paths[known], axis=1)
         row = fit.stocks(kind).loc[1954]
-        assert_allclose(row.xs("estimate", level=1), weights @ data.to_numpy()[known], rtol=1e-7)
-        assert_allclose(row.xs("std_error", level=1), std, rtol=1e-7)
+        assert_allclose(row.xs("mean", level=1), weights @ data.to_numpy()[known], rtol=1e-7)
+        assert_allclose(row.xs("std", level=1), std, rtol=1e-7)
 
 
 @pytest.mark.parametrize("kind", ["filtered", "smoothed"])
@@ -120,7 +120,7 @@ def test_simulated_stocks_lie_in_their_bands(kind):
         assert data[name].between(band["lower"], band["upper"]).mean() == pytest.approx(
             0.9, abs=0.03
         )
-        assert (band["estimate"] - data[name]).std() < 0.7 * data[name].std()
+        assert (band["mean"] - data[name]).std() < 0.7 * data[name].std()
 
 
 def test_unobserved_materials_alone_cannot_be_reconstructed():

@@ -39,7 +39,7 @@ def test_example_on_us_manufacturing(example, reference_data, capsys):
 
     # As in the paper, the trends are those of the usual estimates, and the equations fit as well.
     for name, benchmark in benchmarks.items():
-        assert fit.stocks()[name, "estimate"].loc[1969:].corr(benchmark) > 0.9
+        assert fit.stocks()[name, "mean"].loc[1969:].corr(benchmark) > 0.9
     assert (fit.fit_statistics()["r_squared"] > [0.93, 0.93, 0.65, 0.93, 0.93]).all()
 
 

@@ -42,7 +42,7 @@ def test_parameters_and_stocks_are_recovered(model, fit, truth):
     assert 0 < 2 * drop < chi2.isf(1e-3, 2)
     smoothed = fit.stocks("smoothed")
     for name in ("capital", "technology"):
-        assert smoothed[name, "estimate"].loc[1969:].corr(truth[name].loc[1969:]) > 0.98
+        assert smoothed[name, "mean"].loc[1969:].corr(truth[name].loc[1969:]) > 0.98
         band = smoothed[name]
         assert truth[name].between(band["lower"], band["upper"]).mean() > 0.85
 
@@ -217,7 +217,7 @@ def test_bands_add_the_error_of_the_estimates(data):
     slopes = np.array([(means(h) - means(-h)) / 2e-6 for h in 1e-6 * np.eye(4)])
     added = np.einsum("its,ij,jts->ts", slopes, fit.cov, slopes)
     wide, narrow = (
-        fit.stocks("smoothed", known_params=known).xs("std_error", axis=1, level=1)
+        fit.stocks("smoothed", known_params=known).xs("std", axis=1, level=1)
         for known in (False, True)
     )
     assert added.max() > 1e-3

@@ -18,15 +18,13 @@ def close_figures():
 def test_main_chart(fit):
     ax, stocks = fit.plot(level=0.8), fit.stocks(level=0.8)
     for line, band, name in zip(ax.lines, ax.collections, ["capital", "technology"], strict=True):
-        assert_allclose(
-            line.get_xydata(), np.column_stack([stocks.index, stocks[name, "estimate"]])
-        )
+        assert_allclose(line.get_xydata(), np.column_stack([stocks.index, stocks[name, "mean"]]))
         assert band.get_paths()[0].vertices[:, 1].max() == stocks[name, "upper"].max()
     assert fit.plot(params="eta").get_yticklabels()[0].get_text() == "eta"
 
 
 def test_a_benchmark_in_other_units_is_put_on_the_stocks_scale(fit):
-    own = fit.stocks("smoothed")["technology", "estimate"].loc[1960:]
+    own = fit.stocks("smoothed")["technology", "mean"].loc[1960:]
     ax = fit.plot("technology", kind="smoothed", benchmark=(100 + 7 * own).rename("TFP"))
     assert_allclose(ax.lines[1].get_xydata(), np.column_stack([own.index, own]), atol=1e-12)
     with pytest.raises(fk.InputError, match="two or more years in 1947-2016"):

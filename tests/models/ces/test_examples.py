@@ -88,8 +88,8 @@ def test_plots_draw_the_results(usa, axes):
     fit = model(usa).fit()
     for kind in ("technology", "mu", "trend"):
         ax = fit.plot(kind, ax=axes(), steps=3, level=0.8)
-        assert_allclose(ax.lines[0].get_xydata(), fit.bands(kind)["estimate"].reset_index())
-        assert_allclose(ax.lines[1].get_ydata()[1:], fit.forecast(3, kind)["estimate"])
+        assert_allclose(ax.lines[0].get_xydata(), fit.bands(kind)["mean"].reset_index())
+        assert_allclose(ax.lines[1].get_ydata()[1:], fit.forecast(3, kind)["mean"])
         band = ax.collections[0].get_paths()[0].vertices[:, 1]
         assert np.isclose(band, fit.forecast(3, kind, level=0.8)["upper"].iloc[-1]).any()
     assert_allclose(fit.plot("innovations", ax=axes()).lines[1].get_ydata(), fit.innovations)

@@ -43,9 +43,9 @@ def test_all_runs_of_the_r_package(reference_data, package_models):
         assert fit.well_specified == passes
         path = paths[paths["run"] == run["run"]].set_index("year")
         assert_allclose(fit.residuals[path.index], path["residual"], atol=atol)
-        assert_allclose(fit.bands("trend")["estimate"][path.index], path["trend"], atol=atol)
+        assert_allclose(fit.bands("trend")["mean"][path.index], path["trend"], atol=atol)
         change = path["log_gamma"] - path["log_gamma"].iloc[0]
-        assert_allclose(fit.bands()["estimate"], change, atol=atol)
+        assert_allclose(fit.bands()["mean"], change, atol=atol)
 
 
 @pytest.mark.parametrize("variance", [5, 0.01])

@@ -293,3 +293,16 @@ def test_instruments_that_are_the_regressor_are_flagged(usa):
 def test_neutral_technology_says_that_it_ignores_output(usa):
     fit = regression(usa, technology="neutral", output="Y").fit(equation=1)
     assert "output is not used" in fit.summary()
+
+
+@pytest.mark.parametrize(
+    ("method", "option"),
+    [("ols", {"lags": 3}), ("lags", {"ar_order": 2}), ("saikkonen", {"iterate": True})],
+)
+def test_an_option_without_effect_is_refused(method, option):
+    model = fk.CESRegression(fk.simulate_ces(rng=0), **INPUTS)
+    message = f"{next(iter(option))} is an option .* no effect on '{method}'"
+    with pytest.raises(fk.InputError, match=message):
+        model.fit(method=method, **option)
+    with pytest.raises(fk.InputError, match=message):
+        model.table(methods=[method], **option)

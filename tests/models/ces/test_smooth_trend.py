@@ -57,7 +57,7 @@ def test_sigma_is_one_minus_the_long_run_coefficient():
     fit = model(data).fit(smoothing=1000, lags=0)
     assert abs(fit.params["sigma"] - 0.3) < 3 * fit.std_errors["sigma"] < 0.1
     path, truth = fit.bands("technology"), data.set_index("year")["technology"]
-    error = path["estimate"] - (truth - truth.iloc[0]).loc[path.index]
+    error = path["mean"] - (truth - truth.iloc[0]).loc[path.index]
     assert error.abs().max() < 0.1 * np.ptp(truth)
 
 
@@ -69,7 +69,7 @@ def test_units_and_the_order_of_the_inputs_do_not_matter(usa):
     by_value = fk.CESModel(spent, prices=("r", "w"), values=("a", "b")).fit()
     for other, sign in [(scaled, 1), (swapped, -1), (by_value, 1)]:
         assert_allclose(other.tidy(), fit.tidy(), rtol=1e-5, atol=1e-9)
-        assert_allclose(other.bands()["estimate"], sign * fit.bands()["estimate"], atol=1e-5)
+        assert_allclose(other.bands()["mean"], sign * fit.bands()["mean"], atol=1e-5)
 
 
 @pytest.mark.parametrize("lags", [0, 2])
@@ -173,5 +173,5 @@ def test_results_are_immutable_and_pickle(usa):
 
 def test_a_forecast_continues_the_bands_by_default(usa):
     fit = model(usa).fit(smoothing=100, lags=0)
-    path = np.append(fit.bands()["estimate"].iloc[-2:], fit.forecast(3)["estimate"])
+    path = np.append(fit.bands()["mean"].iloc[-2:], fit.forecast(3)["mean"])
     assert_allclose(np.diff(path, 2), 0, atol=1e-10)

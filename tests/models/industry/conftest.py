@@ -6,7 +6,7 @@ import fastkf as fk
 
 @pytest.fixture(scope="session")
 def _industries():
-    data = fk.industry.simulate_industries(3, 40, rng=0)
+    data = fk.industry.simulate_industries(years=40, industries=3, rng=0)
     rng = np.random.default_rng(1)
     for name in ("materials", "energy", "rd"):
         data[name] = data["output"] * np.exp(rng.normal(-1, 0.1, len(data)))

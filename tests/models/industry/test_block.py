@@ -34,7 +34,7 @@ def block(history, forms=("3'",) * 3, **options):
 
 @pytest.fixture(scope="module")
 def exact():
-    data = fk.industry.simulate_industries(3, 40, noise=0, rng=0)
+    data = fk.industry.simulate_industries(years=40, industries=3, noise=0, rng=0)
     history, paths, future = split(data.assign(industry=np.repeat(NAMES, 40)))
     return block(history)[0], paths, future
 

@@ -103,7 +103,7 @@ def test_elasticities_against_the_production_function(data, number):
 
 
 def test_intervals_cover_the_simulated_truth():
-    data = fk.industry.simulate_industries(200, 30, rng=0)
+    data = fk.industry.simulate_industries(years=30, industries=200, rng=0)
     table = ProductivityModel(data).compare("3'").tidy(level=0.9)
     for term, truth in {"alpha": 0.18, "eta": 0.17, "beta": 0.65, "trend": 0.01}.items():
         own = table.xs(term, level="term")
@@ -138,7 +138,7 @@ def test_soft_constraints_against_theils_formula(data):
 
 def test_wilsons_constraints_are_as_light_as_they_can_be(data):
     assert ProductivityModel(data).fit("wood", "3'", constraints=True).constraints.empty
-    model = ProductivityModel(fk.industry.simulate_industries(1, alpha=-0.1, rng=0))
+    model = ProductivityModel(fk.industry.simulate_industries(industries=1, alpha=-0.1, rng=0))
     fit = model.fit(1, "3'", constraints=True)
     assert fit.constraints.index.tolist() == ["alpha"]
     free, target, weight = fit.constraints.loc["alpha"]
@@ -176,7 +176,7 @@ def test_comparison_uses_the_same_years(data):
 
 def test_the_choice_finds_the_true_equation():
     # A stock and its lag are so alike that it takes little noise to tell them apart for certain.
-    data = fk.industry.simulate_industries(3, 40, noise=0.001, rng=0)
+    data = fk.industry.simulate_industries(years=40, industries=3, noise=0.001, rng=0)
     data["industry"] = np.repeat(["wood", "food", "steel"], 40)
     late = data["industry"] == "steel"
     stocks = ["equipment", "structures"]
@@ -189,7 +189,7 @@ def test_the_choice_finds_the_true_equation():
 
 
 def test_shocks_to_productivity_make_peaks_look_useful():
-    data = fk.industry.simulate_industries(20, rng=0)  # qup and qdown have no effect
+    data = fk.industry.simulate_industries(industries=20, rng=0)  # qup and qdown have no effect
     choice = ProductivityModel(data).choose(["3'", '4"'])
     assert (choice.table["specification"] == '4"').sum() >= 15
 

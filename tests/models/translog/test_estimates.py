@@ -124,7 +124,7 @@ def test_an_elasticity_that_concavity_fixes_has_no_standard_error():
     fit = quiet_fit(data, columns, technology="trend")
     limit = (data["v_k"] * data["v_l"]).min()
     assert fit.params["beta[K,K]"] == pytest.approx(limit, abs=1e-8)
-    assert fit.at_bound == ["beta[K,K]", "beta[K,L]", "beta[L,L]"]
+    assert fit.at_bound == ("beta[K,K]", "beta[K,L]", "beta[L,L]")
     assert fit.std_errors.isna().sum() == 3
 
 

@@ -279,7 +279,7 @@ def test_instruments(weighted):
 
     x, basis = expected.jacobian, np.linalg.qr(z)[0]
     shea = np.sum(np.linalg.pinv(x)[1] ** 2) / np.sum(np.linalg.pinv(basis.T @ x)[1] ** 2)
-    assert fit.first_stage["labor"] == pytest.approx(shea, rel=1e-6)
+    assert fit.first_stage()["labor"] == pytest.approx(shea, rel=1e-6)
 
 
 def test_an_invalid_instrument_is_rejected():
