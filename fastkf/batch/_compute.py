@@ -19,7 +19,7 @@ from fastkf.batch._threads import share
 _AXES = {
     "loglike_obs": "",
     **dict.fromkeys(["predicted_mean", "filtered_mean", "smoothed_mean"], "m"),
-    **dict.fromkeys(["predicted_cov", "filtered_cov", "smoothed_cov"], "mm"),
+    **dict.fromkeys(["predicted_cov", "filtered_cov", "smoothed_cov", "smoothed_lag_cov"], "mm"),
     **dict.fromkeys(["predicted_obs", "smoothed_obs", "std"], "p"),
     **dict.fromkeys(["innovation_cov", "smoothed_obs_cov"], "pp"),
 }

@@ -139,6 +139,11 @@ class BatchSmoothResult(BatchFilterResult):
         return self._array("smoothed_cov", "smoothed_mean")
 
     @property
+    def smoothed_lag_cov(self) -> Array:
+        """(series, n, m, m): Cov(a[t+1], a[t]). A series' last row reaches past its data."""
+        return self._array("smoothed_lag_cov")
+
+    @property
     def smoothed_obs(self) -> Array:
         """(series, n, p): the signal d + Z a, which fills the gaps of Y."""
         return self._array("smoothed_obs", "smoothed_obs_cov")

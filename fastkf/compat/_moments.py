@@ -42,7 +42,12 @@ def error_moments(design: Array, net: Array, mean: Array, cov: Array) -> Array:
     """The mean of E[e e'] over the complete rows, for e = net − Z a."""
     seen = np.asarray(~np.isnan(net).any(axis=-1, keepdims=True))
     errors = np.where(seen, net - times(design, mean), 0.0)
-    total = turned(errors) @ errors + _summed(design, cov * seen[..., None], design)
+    if design.shape[-3] == 1:  # the sum over time can come first
+        flat = turned(seen).astype(float) @ cov.reshape(*cov.shape[:-2], -1)
+        cov = flat.reshape(*flat.shape[:-1], *cov.shape[-2:])
+    else:
+        cov = cov * seen[..., None]
+    total = turned(errors) @ errors + _summed(design, cov, design)
     return as_covariance(total / np.maximum(seen.sum(axis=-2, keepdims=True), 1))
 
 

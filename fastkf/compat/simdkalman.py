@@ -216,11 +216,11 @@ class KalmanFilter:
             raise InputError("em cannot use partly missing rows. fastkf.em can.")
         for _ in range(n_iter):
             start = model._start(len(y), initial_value, initial_covariance)
-            transition, noise, design, _ = model._stacks(len(y))
-            names = ["filtered_mean", "filtered_cov", "smoothed_mean", "smoothed_cov"]
+            transition, _, design, _ = model._stacks(len(y))
+            names = ["smoothed_mean", "smoothed_cov", "smoothed_lag_cov"]
             arrays = _computed(model._batch(y, *start), names)
             mean, cov = arrays["smoothed_mean"], arrays["smoothed_cov"]
-            lag = _lags(transition, noise, arrays)[1][:, :-1]
+            lag = arrays["smoothed_lag_cov"][:, :-1]
             noise = shock_moments(transition[:, None], np.zeros(1), mean, cov, lag)
             errors = error_moments(design[:, None], y, mean, cov)
             model = KalmanFilter(self.state_transition, noise, self.observation_model, errors)

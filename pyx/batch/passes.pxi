@@ -20,7 +20,7 @@ cdef struct Plan:
     idx steps  # of a forecast, which then is what `predicted` holds
     bint recording, smoothing, cancelled
     Estimates predicted, filtered, smoothed
-    Output terms
+    Output terms, lags
     double* loglike
     idx* nobs
     idx* diffuse_periods
@@ -181,6 +181,9 @@ cdef int run_smoother(Worker* w) except -1 nogil:
         stop = enter_block(w, first)
         smooth_block(g, b, first, stop)
         doubt_overflow(g)
+        if w.plan.lags.data != NULL:
+            lag_block(g, b, first, stop)
+            emit(g, &w.plan.lags, g.scratch, first, stop)
         emit_estimates(g, &w.plan.smoothed, &g.after, first, stop, False)
         if should_stop(w):
             break

@@ -185,3 +185,25 @@ cdef void smooth_block(Group* g, Smoother* b, idx first, idx stop) noexcept nogi
         smooth_periods(g, b, first, stop, 4)
     else:
         smooth_periods(g, b, first, stop, STATES)
+
+
+cdef void lag_block(Group* g, const Smoother* b, idx first, idx stop) noexcept nogil:
+    """Cov(a[t+1], a[t]) into the scratch: T V, then times (I - g K') for each shock."""
+    cdef idx m = g.m, t, i, j, k
+    cdef const vec* gain
+    cdef vec* lag
+    cdef vec shared
+    for t in range(first, stop):
+        if g.varying:
+            load_period(g, t, False)
+        lag = g.scratch + (t - first) * m * m
+        for j in range(m):
+            for i in range(m):
+                lag[i * m + j] = dot(g.transition + i * m,
+                                     g.after.cov + ((t - first) * m + j) * m, m)
+            for k in range(m - 1, -1, -1):
+                gain = b.tape + (t + 1) * tape_width(m) + m + k * (m + 2)
+                shared = dot(lag + j, gain, m, m)
+                lag[k * m + j] = lag[k * m + j] - shared
+                for i in range(k + 1, m):
+                    lag[i * m + j] = lag[i * m + j] - g.shocks.directions[k * m + i] * shared

@@ -12,7 +12,10 @@ FILTERED = (
     *("predicted_mean", "predicted_cov", "filtered_mean", "filtered_cov"),
     *("loglike_obs", "predicted_obs", "innovation_cov"),
 )
-SMOOTHED = (*FILTERED, "smoothed_mean", "smoothed_cov", "smoothed_obs", "smoothed_obs_cov")
+SMOOTHED = (
+    *FILTERED,
+    *("smoothed_mean", "smoothed_cov", "smoothed_lag_cov", "smoothed_obs", "smoothed_obs_cov"),
+)
 FORECAST = ("mean", "std", "lower", "upper", "cov", "state_mean", "state_cov")
 COUNT = 11  # more than a vector of any build, and a multiple of none
 
