@@ -43,7 +43,7 @@ def error_moments(design: Array, net: Array, mean: Array, cov: Array) -> Array:
     seen = np.asarray(~np.isnan(net).any(axis=-1, keepdims=True))
     errors = np.where(seen, net - times(design, mean), 0.0)
     if design.shape[-3] == 1:  # the sum over time can come first
-        flat = turned(seen).astype(float) @ cov.reshape(*cov.shape[:-2], -1)
+        flat = turned(seen.astype(float)) @ cov.reshape(*cov.shape[:-2], -1)
         cov = flat.reshape(*flat.shape[:-1], *cov.shape[-2:])
     else:
         cov = cov * seen[..., None]
