@@ -18,7 +18,7 @@ from fastkf._errors import InputError
 from fastkf._kernels import kalman
 from fastkf._label_order import Order, check_orders, read_orders
 from fastkf._memory import require_memory
-from fastkf.statespace._time import check_order
+from fastkf.statespace._time import check_time_order
 
 AXES = {
     "transition": ("states", "states"),
@@ -123,7 +123,7 @@ def build_matrices(given: Mapping[str, Any]) -> Matrices:
         noise = kalman.state_noise(stacks["selection"], noise)
     for name in varying:
         if is_pandas(given[name]):
-            check_order(given[name].index, name)
+            check_time_order(given[name].index, name)
     if orders := tuple(read_orders(given, AXES)):
         if np.array_equal(stacks["selection"], np.eye(m)[None]):  # each state has its own shock
             orders = tuple(o._replace(axis="states") if o.axis == "shocks" else o for o in orders)

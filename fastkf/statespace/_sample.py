@@ -9,7 +9,7 @@ from fastkf._errors import InputError, warn_caller
 from fastkf._label_order import check_orders, read_orders
 from fastkf._memory import require_memory
 from fastkf.statespace._matrices import Matrices
-from fastkf.statespace._time import check_order, check_spacing
+from fastkf.statespace._time import check_spacing, check_time_order
 
 _STATE_EQUATION = frozenset(["transition", "selection", "state_cov"])
 
@@ -54,7 +54,7 @@ def read_series(y: Any, matrices: Matrices) -> Sample:
     elif is_pandas(y):
         names = y.columns if y.ndim == 2 else None if y.name is None else [y.name]
         sample = Sample(as_floats(y, "y"), y.index, names)
-        check_order(y.index, "y")
+        check_time_order(y.index, "y")
         if y.ndim == 2:
             check_series_order(y, matrices)
     else:

@@ -24,7 +24,7 @@ def is_time(index: Any) -> bool:
     return index.dtype.kind in "mM" or index.inferred_type in _DATED
 
 
-def check_order(index: Any, name: str) -> None:
+def check_time_order(index: Any, name: str) -> None:
     if is_time(index) and not index.is_monotonic_increasing:
         raise InputError(
             f"The dates of {name} are not in increasing order, or some are missing. Pass "
