@@ -1,100 +1,234 @@
-"""Compile every module in pyx/ once per instruction set.
+"""Compile every module in pyx/, once for each build that is wanted.
 
-The binaries land in fastkf/_kernels/<build>/, and one folder is chosen at import.
-With FASTKF_CHECKED=1 the only build is "checked": bounds checks on, under ASan and UBSan.
+The binaries land in fastkf/_kernels/<build>/, and one folder is chosen at import. A wheel gets all
+the builds of its platform, and an editable install only this processor's. FASTKF_COMPILE overrides
+that, with "all", "native", or names such as "baseline,checked". Binaries are kept in build/kernels
+under a digest of their inputs, so installing again compiles only what has changed.
 """
 
+import hashlib
 import os
+import runpy
 import shutil
+import subprocess
+import sys
 import sysconfig
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
+import Cython
 import numpy
-from Cython.Build import cythonize
+from Cython.Build.Dependencies import create_dependency_tree
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, OptionError
 
-CHECKED = os.environ.get("FASTKF_CHECKED") == "1"
 PLATFORM = sysconfig.get_platform()
-MSVC = PLATFORM.startswith("win")
+WINDOWS = PLATFORM.startswith(("win", "mingw"))
+# Not universal2, where one command compiles for Arm too.
+X86_64 = "x86_64" in PLATFORM or "amd64" in PLATFORM
 SOURCES = Path("pyx")
-GENERATED = Path("build", "checked" if CHECKED else "cython")
+CACHE = Path("build", "kernels")
+PACKAGE = Path("fastkf", "_kernels")
 
-# Modules share included helpers, and none uses them all.
-COMMON = ["-fno-wrapv", "-Wno-unused-function"]
-TUNED = ["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-DFK_SPECIALISE", *COMMON]
-# Its loops use vectors by hand, and the compiler's attempts on the short scalar ones cost time.
-OWN_FLAGS = {"kalman": ["-fno-tree-vectorize"]}
+# Python's own flags make overflow wrap. Modules share included helpers, and none uses them all.
+COMMON = ["-fstrict-overflow", "-fno-wrapv", "-Wno-unused-function"]
+TUNED = ["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", *COMMON]
+AVX2 = [*TUNED, "-mavx2", "-mfma"]
+NO_AUTOMATIC_VECTORS = ["-fno-tree-vectorize", "-fno-tree-slp-vectorize"]
 SANITIZE = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+FLAGS = {
+    "baseline": TUNED,
+    "avx2": AVX2,
+    "avx512": [*AVX2, "-mavx512f", "-mavx512vl", "-mavx512dq"],
+    # The code that MSVC gets, with as little help as MSVC gives it.
+    "scalar": ["-O2", "-g0", "-DFK_SCALAR", "-ffp-contract=off", *NO_AUTOMATIC_VECTORS, *COMMON],
+    "checked": ["-O1", "-g", "-DFK_CHECKED", *COMMON, *SANITIZE],
+}
+# Its loops use vectors by hand, and the compiler's attempts on the short scalar ones cost time.
+OWN_FLAGS = {"kalman": NO_AUTOMATIC_VECTORS}
+# GCC on Windows spills AVX registers to a stack that it has not aligned (GCC bug 54412).
+MINGW_GCC = ["-Wa,-muse-unaligned-vector-move"]
+
+DIRECTIVES = "wraparound=False,cdivision=True,auto_pickle=False,autotestdict=False"
+ASK_PROBE = "import sys; sys.path.insert(0, sys.argv[1]); import cpu; print(*cpu.runnable_builds())"
 
 
-def compiler_flags() -> dict[str, list[str]]:
-    """The flags of each build that this platform gets."""
-    if CHECKED:
-        return {"checked": ["-O1", "-g", "-DFK_CHECKED", *COMMON, *SANITIZE]}
-    if MSVC:
-        return {"baseline": ["/O2"]}
-    builds = {"baseline": TUNED}
-    if PLATFORM.endswith("x86_64"):
-        builds["avx2"] = [*TUNED, "-mavx2", "-mfma"]
-        builds["avx512"] = [*builds["avx2"], "-mavx512f", "-mavx512vl", "-mavx512dq"]
-    return builds
+class Kernel(Extension):
+    """One module in one build."""
+
+    def __init__(self, source: Path, build: str) -> None:
+        self.source, self.build = source, build
+        included = create_dependency_tree(quiet=True).included_files(str(source))
+        shared = [*SOURCES.glob("*.h"), *SOURCES.glob("*.pxd"), Path("setup.py")]
+        self.inputs = sorted({source, *map(Path, included), *shared})
+        super().__init__(
+            f"fastkf._kernels.{build}.{source.stem}",
+            [source.as_posix()],
+            include_dirs=[str(SOURCES), numpy.get_include()],
+            define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
+        )
 
 
-def translate(source: Path) -> Path:
-    """Turn one .pyx file into the C file that all builds share."""
-    (module,) = cythonize(
-        Extension(f"fastkf._kernels.{source.stem}", [str(source)]),
-        build_dir=str(GENERATED),
-        include_path=[str(SOURCES)],
-        compiler_directives={
-            "language_level": 3,
-            "boundscheck": CHECKED,
-            "initializedcheck": CHECKED,
-            "wraparound": False,
-            "cdivision": True,
-            "auto_pickle": False,
-            "autotestdict": False,
-        },
-    )
-    return Path(module.sources[0])
-
-
-def extensions() -> list[Extension]:
-    shared = sorted(str(path) for path in SOURCES.rglob("*") if path.suffix in {".h", ".pxd"})
-    modules = []
-    for source in sorted(SOURCES.glob("*.pyx")):
-        translated = translate(source)
-        for build, flags in compiler_flags().items():
-            # A copy per build keeps the object files apart.
-            copy = GENERATED / build / translated.name
-            copy.parent.mkdir(exist_ok=True)
-            shutil.copy2(translated, copy)
-            modules.append(
-                Extension(
-                    f"fastkf._kernels.{build}.{source.stem}",
-                    [str(copy)],
-                    depends=[str(source), *shared],
-                    include_dirs=[str(SOURCES), numpy.get_include()],
-                    define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
-                    extra_compile_args=flags + ([] if MSVC else OWN_FLAGS.get(source.stem, [])),
-                    extra_link_args=SANITIZE if CHECKED else [],
-                )
-            )
-    return modules
+def translate(source: Path, checked: bool, folder: Path) -> Path:
+    """Turn a .pyx file into C, in a process of its own since Cython holds the GIL."""
+    target = folder / f"{source.stem}{'_checked' * checked}.c"
+    directives = f"boundscheck={checked},initializedcheck={checked},{DIRECTIVES}"
+    options = ["-3", "-I", SOURCES, "-X", directives, "-o", target]
+    options += ["--module-name", f"fastkf._kernels.{source.stem}"]
+    if subprocess.run([sys.executable, "-m", "cython", *options, source]).returncode:
+        raise CompileError(f"Cython could not translate {source}.")
+    return target
 
 
 class BuildKernels(build_ext):
-    """Build in parallel, and make the folders that an in-place build needs."""
+    """Choose the builds, and compile side by side whatever is not in the cache."""
 
     def finalize_options(self) -> None:
         super().finalize_options()
-        self.parallel = self.parallel or os.cpu_count()
+        self.parallel = self.parallel or runpy.run_path("fastkf/_cgroups.py")["usable_cpus"]()
+        # On Windows, setuptools takes MSVC whatever CC says.
+        self.named = os.environ.get("CC", "").strip('"') if os.name == "nt" else ""
+        if self.named and Path(self.named).stem.lower() not in {"cl", "clang-cl"}:
+            self.compiler = self.compiler or "mingw32"
+
+    def run(self) -> None:
+        self.in_source = bool(self.inplace or self.editable_mode)
+        super().run()
+
+    def build_extensions(self) -> None:
+        self.identify_compiler()
+        kernels = {kernel.name: kernel for kernel in self.extensions}
+        probe = kernels.pop("fastkf._kernels.baseline.cpu")
+        self.compile_all([probe])
+        builds = self.chosen_builds(probe)
+        wanted = [kernel for kernel in kernels.values() if kernel.build in builds]
+        self.compile_all(wanted)
+        self.extensions = [probe, *wanted]
+        for kernel in kernels.values():
+            if kernel.build not in builds:
+                self.remove_leftovers(kernel)
+
+    def identify_compiler(self) -> None:
+        compiler = self.compiler
+        if compiler.compiler_type == "msvc":
+            if not compiler.initialized:
+                compiler.initialize(self.plat_name)
+            clang = Path(self.named).stem.lower() == "clang-cl"
+            if clang:
+                compiler.cc = shutil.which(self.named) or self.named
+            self.family = "clang-cl" if clang else "msvc"
+            command = [compiler.cc, *compiler.compile_options, os.environ.get("CL", "")]
+            question = [compiler.cc, "--version"] if clang else [compiler.cc]
+        else:
+            command = [*compiler.compiler_so, *compiler.linker_so]
+            question = [*compiler.compiler_so, "--version"]
+        try:
+            answer = subprocess.run(question, capture_output=True)
+        except OSError as error:
+            raise CompileError(
+                f"fastkf needs a C compiler, but {question[0]} could not be run: {error}. "
+                "Install GCC or Clang, or name one in the environment variable CC."
+            ) from None
+        if compiler.compiler_type != "msvc":
+            self.family = "clang" if b"clang" in answer.stdout else "gcc"
+        versions = sys.version, Cython.__version__, numpy.__version__, answer.stdout, answer.stderr
+        self.toolchain = repr((PLATFORM, command, versions, self.define, self.undef, self.debug))
+
+    def chosen_builds(self, probe: Kernel) -> list[str]:
+        vectors = self.family != "msvc"
+        tuned = ["baseline", "avx2", "avx512"] if X86_64 and vectors else ["baseline"]
+        known = ["all", "native", *tuned, *["scalar", "checked"] * vectors]
+        request = os.environ.get("FASTKF_COMPILE") or ("native" if self.in_source else "all")
+        names = ["checked"] if os.environ.get("FASTKF_CHECKED") == "1" else request.split(",")
+        if unknown := set(names) - set(known):
+            raise OptionError(f"FASTKF_COMPILE names {unknown}. Choose from: {', '.join(known)}.")
+        if "all" in names:
+            names += tuned
+        elif "native" in names:
+            folder = Path(self.get_ext_fullpath(probe.name)).parent
+            answer = subprocess.check_output([sys.executable, "-c", ASK_PROBE, folder], text=True)
+            names.append([name for name in tuned if name in answer.split()][-1])
+        return names
+
+    def set_flags(self, kernel: Kernel) -> None:
+        flags = FLAGS[kernel.build] + OWN_FLAGS.get(kernel.source.stem, [])
+        kernel.extra_link_args = SANITIZE if kernel.build == "checked" else []
+        if self.family == "msvc":
+            flags = ["/O2"]
+        elif self.family == "clang-cl":
+            flags = [f"/clang:{flag}" for flag in flags]
+        elif WINDOWS:  # MinGW, whose own libraries users do not have
+            flags += ["-DMS_WIN64", *MINGW_GCC * (self.family == "gcc")]
+            kernel.extra_link_args = ["-static-libgcc"]
+        kernel.extra_compile_args = flags
+
+    def cached(self, kernel: Kernel) -> Path:
+        digest = hashlib.sha256(self.toolchain.encode())
+        for path in kernel.inputs:
+            digest.update(path.read_bytes())
+        return CACHE / f"{kernel.source.stem}-{kernel.build}-{digest.hexdigest()[:20]}"
+
+    def compile_all(self, kernels: list[Kernel]) -> None:
+        places = {kernel.name: self.cached(kernel) for kernel in kernels}
+        missing = [own for own in kernels if self.force or not places[own.name].exists()]
+        missing.sort(key=lambda own: -sum(path.stat().st_size for path in own.inputs))
+        folder = Path(self.build_temp)
+        for needed in folder, CACHE:
+            needed.mkdir(parents=True, exist_ok=True)
+        with ThreadPoolExecutor(self.parallel) as pool:
+            inputs = [(kernel.source, kernel.build == "checked") for kernel in missing]
+            code = {key: pool.submit(translate, *key, folder) for key in dict.fromkeys(inputs)}
+            jobs = [
+                pool.submit(self.compile_one, kernel, code[key], places[kernel.name])
+                for kernel, key in zip(missing, inputs, strict=True)
+            ]
+            try:
+                for count, (kernel, job) in enumerate(zip(missing, jobs, strict=True), 1):
+                    job.result()
+                    print(f"[{count}/{len(jobs)}] compiled {kernel.name}", flush=True)
+            finally:
+                pool.shutdown(cancel_futures=True)
+        for kernel in kernels:
+            target = Path(self.get_ext_fullpath(kernel.name))
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(places[kernel.name], target)
+
+    def compile_one(self, kernel: Kernel, code: Future[Path], place: Path) -> None:
+        # A copy per build keeps the object files apart.
+        copy = code.result().with_name(f"{kernel.source.stem}-{kernel.build}.c")
+        shutil.copyfile(code.result(), copy)
+        kernel.sources = [str(copy)]
+        self.set_flags(kernel)
+        binary = Path(self.get_ext_fullpath(kernel.name))
+        binary.unlink(missing_ok=True)
+        self.build_extension(kernel)
+        unfinished = place.with_suffix(f".{os.getpid()}")
+        shutil.copy(binary, unfinished)
+        unfinished.replace(place)
+
+    def remove_leftovers(self, kernel: Kernel) -> None:
+        """Keep other builds out of a wheel, and out of the source folder once they are stale."""
+        binary = Path(self.get_ext_fullpath(kernel.name))
+        binary.unlink(missing_ok=True)
+        earlier = PACKAGE / kernel.build / binary.name
+        changed = max(path.stat().st_mtime for path in kernel.inputs)
+        if self.in_source and earlier.exists() and earlier.stat().st_mtime < changed:
+            suffix = binary.name.removeprefix(kernel.source.stem)
+            for stale in earlier.parent.glob(f"*{suffix}"):
+                if stale.name != f"cpu{suffix}":
+                    stale.unlink()
 
     def copy_extensions_to_source(self) -> None:
-        for build in compiler_flags():
-            Path("fastkf", "_kernels", build).mkdir(exist_ok=True)
+        for kernel in self.extensions:
+            folder = PACKAGE / kernel.build
+            folder.mkdir(exist_ok=True)
+            # Overwriting a binary would crash any Python that has it loaded.
+            (folder / Path(self.get_ext_filename(kernel.name)).name).unlink(missing_ok=True)
         super().copy_extensions_to_source()
 
 
-setup(ext_modules=extensions(), cmdclass={"build_ext": BuildKernels})
+setup(
+    ext_modules=[Kernel(path, build) for path in sorted(SOURCES.glob("*.pyx")) for build in FLAGS],
+    cmdclass={"build_ext": BuildKernels},
+)

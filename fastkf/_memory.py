@@ -9,25 +9,37 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from fastkf._cgroups import memory_limits
 from fastkf._errors import TooLargeError
 
 # Below this size, asking the system costs more than the work itself.
 _NOT_WORTH_ASKING = 1 << 26
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMINFO = Path("/proc/meminfo")
+
+
+def _system_bytes() -> int:
+    """The installed memory or, on Windows, what the system can still commit."""
+    if sys.platform == "win32":
+        import ctypes
+
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX, which begins with its own size
+        found = ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
+        return int(status[4]) if found else sys.maxsize
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (ValueError, OSError):
+        return sys.maxsize
 
 
 def available_bytes() -> int:
     """The tightest limit that the system reports."""
-    limits = [sys.maxsize]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    limits, swap = [_system_bytes()], 0
     with suppress(OSError, KeyError):
-        fields = dict(line.split()[:2] for line in Path("/proc/meminfo").read_text().splitlines())
-        limits.append(1024 * (int(fields["MemAvailable:"]) + int(fields["SwapFree:"])))
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+        fields = dict(line.split()[:2] for line in _MEMINFO.read_text().splitlines())
+        swap = 1024 * int(fields["SwapFree:"])
+        limits.append(1024 * int(fields["MemAvailable:"]) + swap)
+    limits += [limit - max(held - swap, 0) for limit, held in memory_limits()]
+    return max(min(limits), 0)
 
 
 def require_memory(doubles: float, purpose: str, remedy: str) -> None:

@@ -1,6 +1,11 @@
 """What this binary was compiled for, and what the processor can run."""
 
-from simd cimport INSTRUCTIONS, LANES, cpu_has_avx2, cpu_has_avx512
+from simd cimport INSTRUCTIONS, LANES
+
+
+cdef extern from "cpu.h":
+    bint cpu_has_avx2()
+    bint cpu_has_avx512()
 
 instructions = INSTRUCTIONS.decode()
 lanes = LANES

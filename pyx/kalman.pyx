@@ -18,6 +18,7 @@ from fastkf._memory import require_memory
 
 include "linalg/arena.pxi"
 include "linalg/vectors.pxi"
+include "linalg/blas.pxi"
 include "linalg/products.pxi"
 include "linalg/ldl.pxi"
 include "linalg/covariance.pxi"

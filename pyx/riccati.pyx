@@ -16,6 +16,8 @@ from fastkf._memory import require_memory
 
 include "linalg/arena.pxi"
 include "linalg/vectors.pxi"
+include "linalg/blas.pxi"
+include "linalg/lapack.pxi"
 include "linalg/products.pxi"
 include "linalg/matrices.pxi"
 include "linalg/lu.pxi"

@@ -1,11 +1,12 @@
-/* The vector type, the few operations on it that Cython cannot spell, and the CPU probe. */
+/* The vector type, and the few operations on it that Cython cannot spell. */
 #ifndef FASTKF_SIMD_H
 #define FASTKF_SIMD_H
 
 #include <math.h>
 #include <stddef.h>
 
-#if defined(FK_SCALAR) || !defined(__GNUC__)
+/* Vector types are an extension of GCC and Clang. clang-cl has them, but no __GNUC__. */
+#if defined(FK_SCALAR) || !(defined(__GNUC__) || defined(__clang__))
 #define LANES 1
 #define FK_INSTRUCTIONS "scalar"
 #elif defined(__AVX512F__)
@@ -32,9 +33,15 @@
 #endif
 
 /* `cdef inline` must really inline, or literal sizes would not specialise a kernel. */
-#ifdef FK_SPECIALISE
+#ifndef FK_CHECKED
 #undef CYTHON_INLINE
+#if defined(__GNUC__) || defined(__clang__)
 #define CYTHON_INLINE inline __attribute__((always_inline))
+#elif defined(_MSC_VER)
+#define CYTHON_INLINE __forceinline
+#else
+#define CYTHON_INLINE inline
+#endif
 #endif
 #define FK_INLINE static CYTHON_INLINE
 
@@ -180,20 +187,16 @@ static inline unsigned flush_subnormals(void) {
     _mm_setcsr(mode | _MM_FLUSH_ZERO_ON);
     return mode;
 }
+static inline unsigned keep_subnormals(void) {
+    unsigned mode = _mm_getcsr();
+    _mm_setcsr(mode & ~_MM_FLUSH_ZERO_ON);
+    return mode;
+}
 static inline void restore_subnormals(unsigned mode) { _mm_setcsr(mode); }
 #else
+static inline unsigned keep_subnormals(void) { return 0; }
 static inline unsigned flush_subnormals(void) { return 0; }
 static inline void restore_subnormals(unsigned mode) {}
-#endif
-
-#if defined(__x86_64__) && defined(__GNUC__)
-#define cpu_has_avx2() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-#define cpu_has_avx512()                                                         \
-    (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") && \
-     __builtin_cpu_supports("avx512dq"))
-#else
-#define cpu_has_avx512() 0
-#define cpu_has_avx2() 0
 #endif
 
 #endif

@@ -30,10 +30,9 @@ cdef extern from "simd.h" nogil:
     vec mantissa(vec x)  # in [1, 2), for a positive normal x
     vec binary_exponent(vec x)  # x = mantissa 2^exponent
 
-    unsigned flush_subnormals()
+    unsigned flush_subnormals()  # these two return the mode to restore
+    unsigned keep_subnormals()
     void restore_subnormals(unsigned mode)
-    bint cpu_has_avx2()
-    bint cpu_has_avx512()
 
 
 cdef inline Py_ssize_t padded(Py_ssize_t n) noexcept nogil:

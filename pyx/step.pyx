@@ -14,6 +14,7 @@ from fastkf._errors import InputError, NumericalError
 
 include "linalg/arena.pxi"
 include "linalg/vectors.pxi"
+include "linalg/blas.pxi"
 include "linalg/products.pxi"
 include "linalg/matrices.pxi"
 include "linalg/lu.pxi"

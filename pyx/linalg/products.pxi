@@ -4,13 +4,11 @@
 # one value at a time through two strides, so it may be unpadded or transposed.
 #
 # `fixed` says that the caller's sizes are literals. The product is then inlined and unrolled.
+# Needs vectors.pxi and blas.pxi.
 
 from libc.string cimport memcpy
 
 from simd cimport LANES, load, padded, splat, store, vec
-
-ctypedef void (*gemm_function)(char*, char*, int*, int*, int*, double*, double*, int*, double*,
-                               int*, double*, double*, int*) noexcept nogil
 
 cdef enum:
     LARGEST_FIXED = 8  # states; larger models share one kernel
@@ -18,8 +16,6 @@ cdef enum:
     # Rows and columns from which dgemm is quicker than the tiles, which keep up longest with AVX2.
     BLAS_SIZE = 72 + 168 * (LANES == 4)
     BLAS_STRIP = 48  # rows per dgemm call when only a lower triangle is wanted
-
-cdef gemm_function blas_gemm = NULL
 
 
 cdef struct Factor:
@@ -39,11 +35,7 @@ cdef inline Factor by_columns(const double* data, idx ld) noexcept nogil:
 
 
 cdef int prepare_products(idx largest_size) except -1:
-    global blas_gemm
-    if largest_size >= BLAS_SIZE and blas_gemm == NULL:
-        from fastkf._kernels.blas import dgemm_address
-        blas_gemm = <gemm_function><size_t>dgemm_address()
-    return 0
+    return load_gemm() if largest_size >= BLAS_SIZE else 0
 
 
 cdef inline void tile(idx rows, idx vectors, double* out, const double* base, double sign,
@@ -209,17 +201,15 @@ cdef void any_outer(double* out, double sign, const double* x, const double* y,
 
 
 cdef void blas_product(double* out, const double* base, double sign, Factor a, const double* b,
-                       int rows, int inner, int columns, int ld) noexcept nogil:
+                       idx rows, idx inner, idx columns, idx ld) noexcept nogil:
     cdef idx i
-    cdef double keep = base != NULL
-    cdef int lda = <int>(a.row_step if a.column_step == 1 else a.column_step)
-    cdef char plain = b"N", a_form = b"N" if a.column_step == 1 else b"T"
+    cdef bint by_row = a.column_step == 1
     if base != NULL and base != out:
         for i in range(rows):
             memcpy(out + i * ld, base + i * ld, columns * sizeof(double))
     # BLAS is column-major, so it is asked for the transpose: B' A'.
-    blas_gemm(&plain, &a_form, &columns, &rows, &inner, &sign, <double*>b, &ld,
-              <double*>a.data, &lda, &keep, out, &ld)
+    gemm(not by_row, columns, rows, inner, sign, b, ld, a.data,
+         a.row_step if by_row else a.column_step, base != NULL, out, ld)
 
 
 cdef void any_product(double* out, const double* base, double sign, Factor a, const double* b,
@@ -229,7 +219,7 @@ cdef void any_product(double* out, const double* base, double sign, Factor a, co
     if inner == 0:
         for i in range(rows):
             row_product(out + i * ld, shifted(base, i * ld), sign, NULL, 0, NULL, 0, columns, ld)
-    elif min(rows, columns) >= BLAS_SIZE and inner > 8 and blas_gemm != NULL:
+    elif min(rows, columns) >= BLAS_SIZE and inner > 8 and dgemm != NULL:
         while i < rows:
             height = min(<idx>BLAS_STRIP, rows - i) if lower else rows
             blas_product(out + i * ld, shifted(base, i * ld), sign, from_row(a, i), b, height,

@@ -8,7 +8,6 @@
 # (U1; U2) for the roots inside the unit circle, and X = U2 U1^-1. Storage is by columns.
 
 from libc.math cimport fabs, hypot
-from scipy.linalg.cython_lapack cimport dgeqrf, dgges, dormqr
 
 from simd cimport padded
 
@@ -20,7 +19,7 @@ cdef struct Pencil:
     double* imaginary
     double* divisor
     double* work
-    int room
+    idx room
     Lu top
 
 
@@ -33,11 +32,11 @@ cdef int allocate_pencil(Pencil* e, Arena arena, idx n, idx m) except -1:
     return allocate_lu(&e.top, arena, n)
 
 
-cdef bint is_inside(double* real, double* imaginary, double* divisor) noexcept nogil:
+cdef idx is_inside(double* real, double* imaginary, double* divisor) noexcept nogil:
     return hypot(real[0], imaginary[0]) < fabs(divisor[0])
 
 
-cdef bint is_outside(double* real, double* imaginary, double* divisor) noexcept nogil:
+cdef idx is_outside(double* real, double* imaginary, double* divisor) noexcept nogil:
     return hypot(real[0], imaginary[0]) > fabs(divisor[0])
 
 
@@ -63,22 +62,16 @@ cdef void fill_pencil(const Problem* p, Pencil* e) noexcept nogil:
 
 cdef Outcome run_schur(const Problem* p, Candidate* c, Pencil* e, bint inverted) noexcept nogil:
     """`inverted` exchanges the two sides, and so the swaps that ordering the roots takes."""
-    cdef int n = p.n, m = p.m, size = 2 * n, both = 4 * n, height = size + m, one = 1, count, info
-    cdef char from_left = b"L", transposed = b"T", none = b"N", vectors = b"V", ordered = b"S"
-    cdef idx ld = padded(n), j
+    cdef idx n = p.n, m = p.m, size = 2 * n, height = size + m, ld = padded(n), j
     cdef double* left = e.matrices + m
-    cdef double* right = left + <idx>size * height
-    cdef double* controls = e.matrices + <idx>both * height
+    cdef double* right = left + size * height
+    cdef double* controls = e.matrices + 2 * size * height
     fill_pencil(p, e)
-    dgeqrf(&height, &m, controls, &height, e.real, e.work, &e.room, &info)
-    dormqr(&from_left, &transposed, &height, &both, &m, controls, &height, e.real, e.matrices,
-           &height, e.work, &e.room, &info)
+    apply_qr(height, m, controls, 2 * size, e.matrices, e.real, e.work, e.room)
     if inverted:
         left, right = right, left
-    dgges(&none, &vectors, &ordered, &is_outside if inverted else &is_inside, &size, left, &height,
-          right, &height, &count, e.real, e.imaginary, e.divisor, e.basis, &one, e.basis, &size,
-          e.work, &e.room, <bint*>(e.work + e.room), &info)
-    if info != 0 or count != n:
+    if gges(&is_outside if inverted else &is_inside, size, left, right, height, e.real,
+            e.imaginary, e.divisor, e.basis, e.work, e.room) != n:
         return UNSPLIT
     clear(e.top.upper, n * ld)
     clear(c.work, n * ld)

@@ -4,7 +4,6 @@
 # Stewart) makes L and M triangular, and needs only that no two of their roots multiply to one.
 
 from libc.math cimport INFINITY, hypot, isfinite, sqrt
-from scipy.linalg.cython_lapack cimport dgebal, dgees
 
 from simd cimport padded
 
@@ -104,22 +103,20 @@ cdef bint sum_series(Stein* s, double* x) noexcept nogil:
 
 cdef bint triangularise(Side* side, double* work) noexcept nogil:
     """LAPACK reads by columns, so it is given the transpose: L' = D U S U' D^-1."""
-    cdef int n = side.size, ld = padded(n), room = SCHUR_WORK * n, low, high, kept, info
-    cdef char scale_only = b"S", vectors = b"V", unsorted = b"N"
+    cdef idx n = side.size, ld = padded(n), j
     cdef double* units = side.spare
-    cdef idx j
     if not isfinite(restart_power(side)) and not isfinite(largest(side.matrix, n * ld)):
         return False
     clear(units, n)
-    dgebal(&scale_only, &n, side.power, &ld, &low, &high, units, &info)
-    dgees(&vectors, &unsorted, NULL, &n, side.power, &ld, &kept, side.real, side.imaginary,
-          side.back, &ld, work, &room, NULL, &info)
+    gebal(n, side.power, ld, units)
+    cdef bint converged = gees(n, side.power, ld, side.real, side.imaginary, side.back, work,
+                               SCHUR_WORK * n)
     transpose_into(side.into, side.back, n, n)
     rescale(side.back, NULL, units, n, n)
     for j in range(n):
         units[j] = 1 / units[j]
     rescale(side.into, units, NULL, n, n)
-    return info == 0
+    return converged
 
 
 cdef double spectral_radius(const Side* side) noexcept nogil:

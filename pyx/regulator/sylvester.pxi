@@ -1,7 +1,6 @@
 # A Stein equation on its own: the series if that is accurate, and else the Schur method.
 
 from libc.math cimport INFINITY, isfinite, sqrt
-from scipy.linalg.cython_lapack cimport dgebal
 
 from simd cimport flush_subnormals, padded, restore_subnormals
 
@@ -10,13 +9,11 @@ cdef double SAME_AS_ONE = 1e-14  # round-off in the matrices moves a simple root
 
 cdef double* balance_side(Arena arena, Side* side) except NULL:
     """Replace the matrix by D matrix D^-1. Returns the diagonal of D, and then its inverse."""
-    cdef int n = side.size, ld = padded(n), low, high, info
-    cdef char scale_only = b"S"
+    cdef idx n = side.size, ld = padded(n), j
     cdef double* matrix = new_matrix(arena, n, n)
     cdef double* units = arena.zeros(2 * ld)
-    cdef idx j
     copy(matrix, side.matrix, n * ld)
-    dgebal(&scale_only, &n, matrix, &ld, &low, &high, units, &info)
+    gebal(n, matrix, ld, units)
     for j in range(n):
         units[ld + j] = 1 / units[j]
     side.matrix = matrix

@@ -1,0 +1,62 @@
+# Calls to SciPy's BLAS, which is loaded on first use so that small models never import SciPy.
+# Matrices are stored by columns here. Needs arena.pxi.
+#
+# A call may start BLAS's threads, as after a fork, and they inherit the floating-point mode for
+# life. So every call to SciPy runs with subnormal numbers kept.
+
+from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
+from libc.stdint cimport int32_t, int64_t
+
+from simd cimport keep_subnormals, restore_subnormals
+
+
+cdef union Int:
+    # SciPy's blas_int, whose width is known only at run time.
+    int32_t narrow
+    int64_t wide
+
+
+ctypedef void (*Gemm)(const char*, const char*, Int*, Int*, Int*, double*, const double*, Int*,
+                      const double*, Int*, double*, double*, Int*) noexcept nogil
+
+cdef Gemm dgemm = NULL
+cdef bint wide_integers = False
+
+
+cdef inline Int to_blas(idx value) noexcept nogil:
+    cdef Int result
+    if wide_integers:
+        result.wide = value
+    else:
+        result.narrow = <int32_t>value
+    return result
+
+
+cdef inline idx from_blas(Int value) noexcept nogil:
+    return value.wide if wide_integers else value.narrow
+
+
+cdef void* scipy_routine(str name, str arguments) except NULL:
+    global wide_integers
+    from fastkf._blas import find, has_wide_integers
+    wide_integers = has_wide_integers()
+    capsule = find(name, arguments)
+    return PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))
+
+
+cdef int load_gemm() except -1:
+    global dgemm
+    if dgemm == NULL:
+        dgemm = <Gemm>scipy_routine("dgemm", "cciiiddididdi")
+    return 0
+
+
+cdef void gemm(bint transpose_b, idx rows, idx columns, idx inner, double alpha, const double* a,
+               idx lda, const double* b, idx ldb, double beta, double* c, idx ldc) noexcept nogil:
+    """C = alpha A B + beta C"""
+    cdef Int m = to_blas(rows), n = to_blas(columns), k = to_blas(inner)
+    cdef Int a_step = to_blas(lda), b_step = to_blas(ldb), c_step = to_blas(ldc)
+    cdef char form = b"T" if transpose_b else b"N"
+    cdef unsigned mode = keep_subnormals()
+    dgemm("N", &form, &m, &n, &k, &alpha, a, &a_step, b, &b_step, &beta, c, &c_step)
+    restore_subnormals(mode)
