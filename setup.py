@@ -13,7 +13,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from pathlib import Path
 
 import Cython
@@ -179,14 +179,14 @@ class BuildKernels(build_ext):
         with ThreadPoolExecutor(self.parallel) as pool:
             inputs = [(kernel.source, kernel.build == "checked") for kernel in missing]
             code = {key: pool.submit(translate, *key, folder) for key in dict.fromkeys(inputs)}
-            jobs = [
-                pool.submit(self.compile_one, kernel, code[key], places[kernel.name])
-                for kernel, key in zip(missing, inputs, strict=True)
-            ]
+            jobs = {
+                pool.submit(self.compile_one, own, code[key], places[own.name]): own.name
+                for own, key in zip(missing, inputs, strict=True)
+            }
             try:
-                for count, (kernel, job) in enumerate(zip(missing, jobs, strict=True), 1):
+                for count, job in enumerate(as_completed(jobs), 1):
                     job.result()
-                    print(f"[{count}/{len(jobs)}] compiled {kernel.name}", flush=True)
+                    print(f"[{count}/{len(jobs)}] compiled {jobs[job]}", flush=True)
             finally:
                 pool.shutdown(cancel_futures=True)
         for kernel in kernels:
