@@ -40,7 +40,7 @@ def as_floats(value: Any, name: str) -> Array:
         raise InputError(f"{name} must hold real numbers, but its dtype is {array.dtype}.")
     masked = type(array) is not np.ndarray and hasattr(array, "mask")
     if array.dtype == np.float64 and array.flags.aligned and not masked:
-        return np.asarray(array)
+        return as_plain_float64(np.asarray(array))
     require_memory(array.size, f"A float64 copy of {name}", "Pass less data.")
     if masked:
         array = np.where(np.ma.getmaskarray(array), np.nan, np.ma.getdata(array))
@@ -48,6 +48,11 @@ def as_floats(value: Any, name: str) -> Array:
         return _from_objects(np.asarray(array), name)
     with np.errstate(over="ignore"):  # an infinity is reported later, with its position
         return np.array(array, dtype=np.float64)
+
+
+def as_plain_float64(array: Array) -> Array:
+    """Where long double equals float64 it survives a cast, and then numpy.linalg refuses it."""
+    return array if array.dtype.type is np.float64 else array.view(np.float64)
 
 
 def _from_sequence(value: Any, name: str) -> NDArray[Any]:

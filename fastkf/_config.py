@@ -13,9 +13,9 @@ def describe_build() -> str:
 
 
 def show_config() -> None:
-    """Print the kernel build in use, the builds this processor can run, and library versions.
+    """Print the kernel build in use, the builds present that can run here, and library versions.
 
-    The fastest build is chosen at import. Set the environment variable ``FASTKF_BUILD`` to
+    The fastest of them is chosen at import. Set the environment variable ``FASTKF_BUILD`` to
     choose another.
     """
     rows = {

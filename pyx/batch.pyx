@@ -10,7 +10,7 @@ cimport cython
 cimport numpy as cnp
 from libc.stdlib cimport calloc, free, malloc
 
-from buffers cimport floats, indices, marks, outside
+from buffers cimport floats, holds_doubles, indices, marks, outside
 from simd cimport LANES, flush_subnormals, restore_subnormals, vec
 
 cnp.import_array()
@@ -90,7 +90,7 @@ cdef class Lanes:
 
     cdef int read_values(self, cnp.ndarray values) except -1:
         cdef idx i, start
-        if not (values.ndim == 3 and cnp.PyArray_TYPE(values) == cnp.NPY_DOUBLE
+        if not (values.ndim == 3 and holds_doubles(values)
                 and cnp.PyArray_ISBEHAVED_RO(values)
                 and values.shape[0] == (self.count if self.starts == NULL else 1)):
             raise ValueError("the data are not an aligned float64 array of the right shape")

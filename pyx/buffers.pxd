@@ -10,6 +10,12 @@ cdef inline void prefetch(const void* address) noexcept nogil:
     prefetch_double(<const double*>address)
 
 
+cdef inline bint holds_doubles(cnp.ndarray array) noexcept:
+    """On Windows and Apple's Arm, long double is float64 under another type number."""
+    cdef int kind = cnp.PyArray_TYPE(array)
+    return kind == cnp.NPY_DOUBLE or cnp.PyArray_EquivTypenums(kind, cnp.NPY_DOUBLE)
+
+
 cdef inline void* data(object array, int kind, Py_ssize_t size) except NULL:
     if not (
         cnp.PyArray_Check(array)

@@ -12,6 +12,7 @@ from libc.math cimport NAN, isfinite, log
 from libc.stdlib cimport free, realloc
 from libc.string cimport memset
 
+from buffers cimport holds_doubles
 from simd cimport flush_subnormals, padded, restore_subnormals
 
 from fastkf._memory import require_memory
@@ -72,7 +73,7 @@ cdef class Run:
         cdef const Model* s = &system.model
         if not (y.ndim == 1 and s.p == 1 or y.ndim == 2 and y.shape[1] == s.p):
             raise ValueError("y does not have one column per series")
-        if cnp.PyArray_TYPE(y) != cnp.NPY_DOUBLE or not cnp.PyArray_ISBEHAVED_RO(y):
+        if not holds_doubles(y) or not cnp.PyArray_ISBEHAVED_RO(y):
             raise ValueError("y is not an aligned float64 array")
         self.system, self.y, self.n = system, y, y.shape[0]
         self.f.reader.data = <const char*>cnp.PyArray_DATA(y)

@@ -4,6 +4,31 @@ from pathlib import Path
 
 import pytest
 
+from fastkf._cgroups import usable_cpus
+
+from . import peers
+
+peers.skip_on_import()
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """The workers fill the processors, so BLAS gets one thread in each."""
+    for name in "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS":
+        os.environ.setdefault(name, "1")
+    return min(usable_cpus(), 8)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow", False):
+        for item in items:
+            if item.get_closest_marker("slow"):
+                item.add_marker(pytest.mark.skip(reason="slow; add --slow to run it"))
+
 
 @pytest.fixture(scope="session")
 def reference_data():

@@ -1,24 +1,16 @@
-"""The choice of build, the import, the manual and the examples."""
+"""The import, the manual and the examples."""
 
-import os
 import pickle
-import pkgutil
 import re
-import shutil
-import subprocess
-import sys
 from importlib import import_module
-from pathlib import Path
 
 import pytest
 
 import fastkf as fk
-from fastkf import _kernels
 
-ROOT = Path(__file__).parents[1]
-PUBLIC = ["fastkf"] + [
-    found.name for found in pkgutil.walk_packages(fk.__path__, "fastkf.") if "._" not in found.name
-]
+from .processes import ROOT, python
+from .public_api import MODULES
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The tests of these topics run their pages, and check the results.
 RUN_ELSEWHERE = {"batch", "estimation", "results", "vintage"}
@@ -27,36 +19,6 @@ RUN_ELSEWHERE |= {"capital_technology", "ces", "industry", "translog"}
 
 def code_in(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-
-
-def python(*arguments, cwd=ROOT, **variables):
-    environment = {k: v for k, v in os.environ.items() if k != "FASTKF_BUILD"} | variables
-    return subprocess.run(
-        [sys.executable, *arguments], cwd=cwd, env=environment, capture_output=True, text=True
-    )
-
-
-@pytest.mark.parametrize("build", ["", *_kernels.runnable])
-def test_each_build_is_the_one_it_claims_to_be(build):
-    expected = build or _kernels.runnable[-1]
-    script = "import fastkf; fastkf.show_config(); print(fastkf._kernels.kalman.__file__)"
-    output = python("-c", script, FASTKF_BUILD=build).stdout
-    instructions = {"avx2": "AVX2", "avx512": "AVX-512", "baseline": "(SSE2|NEON|scalar|generic)"}
-    assert re.search(rf"kernels +{expected} \({instructions[expected]}", output)
-    assert Path(output.splitlines()[-1]).parent.name == expected
-
-
-def test_an_unknown_build_is_refused():
-    error = python("-c", "import fastkf", FASTKF_BUILD="mmx").stderr
-    assert re.search("BuildError: FASTKF_BUILD=mmx.*choose from: baseline", error)
-
-
-@pytest.mark.parametrize("binary", ["cpu", "kalman"])
-def test_a_missing_binary_is_an_error_and_not_a_fallback(tmp_path, binary):
-    without = shutil.ignore_patterns(f"{binary}.*.so", f"{binary}.*.pyd")
-    shutil.copytree(Path(fk.__file__).parent, tmp_path / "fastkf", ignore=without)
-    error = python("-c", "import fastkf", cwd=tmp_path).stderr
-    assert re.search(f"BuildError: .*'{binary}' is missing.*pip install", error)
 
 
 def test_import_and_a_small_model_load_no_heavy_library():
@@ -72,7 +34,7 @@ print({"pandas", "scipy", "matplotlib", "statsmodels", "tqdm"} & set(sys.modules
 def test_every_error_can_come_back_from_a_cluster():
     """Dask pickles errors through tblib, which calls __new__ itself."""
     support = pytest.importorskip("tblib.pickling_support")
-    for name in PUBLIC:
+    for name in MODULES:
         import_module(name)
     kinds = [fk.FastKFError]
     for kind in kinds:
@@ -82,7 +44,7 @@ def test_every_error_can_come_back_from_a_cluster():
         assert (type(back), str(back)) == (kind, "the cause")
 
 
-@pytest.mark.parametrize("module", PUBLIC)
+@pytest.mark.parametrize("module", MODULES)
 def test_the_api_page_lists_every_public_name(module):
     listed = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text("utf-8")))
     assert set(getattr(import_module(module), "__all__", [])) <= listed

@@ -50,7 +50,9 @@ def _supported_builds() -> list[str]:
     return list(probe.runnable_builds())
 
 
-def _choose(supported: list[str], runnable: list[str]) -> str:
+def _choose(supported: list[str]) -> tuple[str, list[str]]:
+    """The build to load, and the tuned builds that are both present and supported."""
+    runnable = [name for name in supported if _is_present(name)]
     chosen = os.environ.get(_OVERRIDE)
     if chosen and chosen not in (*supported, *_FOR_TESTING):
         raise BuildError(
@@ -71,10 +73,8 @@ def _choose(supported: list[str], runnable: list[str]) -> str:
     chosen = chosen or (runnable or supported)[-1]
     for module in _MODULES:
         _binary(chosen, module)
-    return chosen
+    return chosen, runnable
 
 
-_supported = _supported_builds()
-runnable = [name for name in _supported if _is_present(name)]
-build = _choose(_supported, runnable)
+build, runnable = _choose(_supported_builds())
 __path__.append(str(_FOLDER / build))

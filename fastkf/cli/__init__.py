@@ -3,8 +3,10 @@
 import os
 import re
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from fastkf._errors import FastKFError
@@ -36,9 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         options = build_parser().parse_args(argv)
         from fastkf.cli._commands import run  # slow to load, so after --help
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = _show_warning
+        with _one_line_warnings():
             converged = run(options)
         sys.stdout.flush()
         return 0 if converged else _NOT_CONVERGED
@@ -50,6 +50,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _MISTAKE
     except KeyboardInterrupt:
         return _INTERRUPTED
+
+
+@contextmanager
+def _one_line_warnings() -> Iterator[None]:
+    """These settings are the whole process's, so any thread but the main one leaves them be."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    with warnings.catch_warnings():  # noqa: TID251
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = _show_warning
+        yield
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

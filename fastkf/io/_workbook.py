@@ -4,6 +4,8 @@ import io
 import re
 import warnings
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -42,8 +44,7 @@ def read_workbook(
             if b"<!DOCTYPE" in member.read(4096).replace(b"\0", b""):
                 raise InputError("It defines XML entities, which no spreadsheet program does.")
     openpyxl = _limits.require("openpyxl", "Excel")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions
+    with _openpyxl_silenced():
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         chosen = _choose(book, sheet, archive)
         xml = archive.read(chosen._worksheet_path)
@@ -69,6 +70,22 @@ def read_workbook(
     return build_table(
         rows[header_row - 1] if header_row else None, grid, lines, footer_rows, rules
     )
+
+
+@contextmanager
+def _openpyxl_silenced() -> Iterator[None]:
+    """It warns of styles and extensions, which a table does not need.
+
+    One filter goes in and out again. catch_warnings would swap the whole list, under other threads.
+    """
+    rule = ("ignore", None, UserWarning, re.compile(r"openpyxl\b"), 0)
+    filters: Any = warnings.filters
+    filters.insert(0, rule)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the filters were reset meanwhile
+            filters.remove(rule)
 
 
 def _choose(book: Any, sheet: str | int | None, archive: zipfile.ZipFile) -> Any:

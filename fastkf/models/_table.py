@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fastkf._arguments import LARGEST_YEAR
+from fastkf._arrays import as_plain_float64
 from fastkf._errors import InputError, TooLargeError
 from fastkf._kernels.ids import number_strings, number_utf8
 
@@ -87,7 +88,7 @@ class Table:
         plain = isinstance(column.dtype, np.dtype)
         values = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
         self.refuse(np.isinf(values), name, "is infinite")
-        return values
+        return as_plain_float64(values)
 
     def regressor(self, name: Hashable) -> Floats:
         """As `numbers`, for a column whose user may expect categories to become indicators."""

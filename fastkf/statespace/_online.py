@@ -1,6 +1,5 @@
 """The filter for data that arrive one period at a time."""
 
-import warnings
 from typing import Any, NoReturn
 
 import numpy as np
@@ -32,12 +31,12 @@ class OnlineFilter(Stream):
     array([4.])
     """
 
-    __slots__ = ("_model",)
+    __slots__ = ("_model", "_replaying")
 
     def __init__(self, model: StateSpace) -> None:
         if not isinstance(model, StateSpace):
             raise InputError(f"OnlineFilter needs a StateSpace, not {model!r:.60}.")
-        self._model = model
+        self._model, self._replaying = model, False
         self._restart()
 
     @property
@@ -85,11 +84,14 @@ class OnlineFilter(Stream):
 
     def _replay(self, data: Array, updated: bool) -> None:
         self._restart()
-        with warnings.catch_warnings(action="ignore"):  # they were given the first time
+        self._replaying = True
+        try:
             for remaining, row in zip(range(len(data) - 1, -1, -1), data, strict=True):
                 self.update(row)
                 if remaining or not updated:
                     self.predict()
+        finally:
+            self._replaying = False
 
     def _read(self, y: Any) -> Array:
         p = self._model.n_series
@@ -113,7 +115,8 @@ class OnlineFilter(Stream):
     def _report(self, status: int, series: int, mismatch: float) -> None:
         period = f"period {self.period}"
         if status == Status.FINE:
-            warn_of_imprecision(period, depth=3)
+            if not self._replaying:  # the warning was given the first time
+                warn_of_imprecision(period, depth=3)
             return
         if self._history is not None:
             self._replay(self._data(), self._updated)

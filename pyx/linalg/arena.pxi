@@ -5,6 +5,7 @@ cimport numpy as cnp
 from libc.stdlib cimport free, malloc
 from libc.string cimport memset
 
+from buffers cimport holds_doubles
 from simd cimport CHECKED
 
 cnp.import_array()
@@ -73,7 +74,7 @@ cdef class Arena:
 
 cdef double* buffer_of(cnp.ndarray array, idx count) except NULL:
     """The data of a contiguous float64 array, after checking that it holds `count` values."""
-    if not (cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE and cnp.PyArray_ISCARRAY_RO(array)
+    if not (holds_doubles(array) and cnp.PyArray_ISCARRAY_RO(array)
             and cnp.PyArray_SIZE(array) == count):
         raise ValueError(f"the kernel expected {count} contiguous float64 values")
     return <double*>cnp.PyArray_DATA(array)

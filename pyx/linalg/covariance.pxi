@@ -3,6 +3,7 @@
 cimport numpy as cnp
 from libc.math cimport fabs, isfinite, isnan, sqrt
 
+from buffers cimport holds_doubles
 from simd cimport flush_subnormals, padded, restore_subnormals
 
 cdef enum:
@@ -11,7 +12,7 @@ cdef enum:
 
 def plain_copy(value):
     """A contiguous copy of a small, finite float64 array; None for anything else."""
-    if not (cnp.PyArray_CheckExact(value) and cnp.PyArray_TYPE(value) == cnp.NPY_DOUBLE
+    if not (cnp.PyArray_CheckExact(value) and holds_doubles(<cnp.ndarray>value)
             and cnp.PyArray_ISBEHAVED_RO(value) and cnp.PyArray_SIZE(value) <= BLOCK_BYTES):
         return None
     cdef cnp.ndarray result = cnp.PyArray_NewCopy(value, cnp.NPY_CORDER)

@@ -2,6 +2,8 @@
 
 from libc.math cimport fabs, isfinite, sqrt
 
+from buffers cimport holds_doubles
+
 
 cpdef tuple asymmetry(cnp.ndarray matrix, double tolerance):
     """Make a matrix exactly symmetric, or return a place where more than round-off prevents it."""
@@ -23,7 +25,7 @@ cpdef tuple asymmetry(cnp.ndarray matrix, double tolerance):
 
 cdef cnp.ndarray plain_matrix(value, idx rows, idx columns):
     """A copy of a finite float64 matrix of this shape; None for anything else."""
-    if not (cnp.PyArray_CheckExact(value) and cnp.PyArray_TYPE(value) == cnp.NPY_DOUBLE
+    if not (cnp.PyArray_CheckExact(value) and holds_doubles(<cnp.ndarray>value)
             and cnp.PyArray_ISBEHAVED_RO(value) and cnp.PyArray_NDIM(value) == 2
             and cnp.PyArray_DIM(value, 0) == rows and cnp.PyArray_DIM(value, 1) == columns):
         return None

@@ -6,6 +6,7 @@ cimport numpy as cnp
 from cpython.float cimport PyFloat_AS_DOUBLE
 from libc.math cimport NAN, isfinite, isinf
 
+from buffers cimport holds_doubles
 from simd cimport flush_subnormals, padded, restore_subnormals
 
 
@@ -85,7 +86,7 @@ cdef class Stream:
             return False
         array = <cnp.ndarray>y
         if not (array.ndim == 1 and array.shape[0] == p and cnp.PyArray_ISBEHAVED_RO(array)
-                and cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE):
+                and holds_doubles(array)):
             return False
         for i in range(p):
             self.values[i] = (<const double*>cnp.PyArray_GETPTR1(array, i))[0]
@@ -124,7 +125,8 @@ cdef class Stream:
 
     @cython.binding(False)
     def update(self, y):
-        """Condition on this period's observations: a number, or one per series. NaN is missing."""
+        """update($self, /, y)\n--\n\n\
+Condition on this period's observations: a number, or one per series. NaN is missing."""
         cdef idx i
         if not (self.model() and self.take(y)) and not self.take(self._read(y)):
             raise ValueError("y is not one float64 per series")
@@ -138,7 +140,8 @@ cdef class Stream:
 
     @cython.binding(False)
     def predict(self):
-        """Move on to the next period. Without an update first, this one counts as missing."""
+        """predict($self, /)\n--\n\n\
+Move on to the next period. Without an update first, this one counts as missing."""
         self.require_period()
         cdef Filter* f = &self.f
         cdef const Model* s = f.model

@@ -1,12 +1,8 @@
 """Loose shapes and habits that the peers allow."""
 
 import numpy as np
-import pykalman
 import pytest
-import quantecon
 import scipy.linalg
-import simdkalman
-from filterpy import kalman as filterpy
 
 import fastkf as fk
 from fastkf.compat import filterpy as our_filterpy
@@ -47,11 +43,15 @@ PYKALMAN = {
 
 @pytest.mark.parametrize("name", PYKALMAN)
 def test_pykalman(name):
+    import pykalman
+
     assert_same(*(PYKALMAN[name](module.KalmanFilter) for module in (our_pykalman, pykalman)))
 
 
 def test_pykalman_needs_no_matrix_where_it_has_no_effect():
     """A regressor is missing along with the observation, and the last shock leads nowhere."""
+    import pykalman
+
     y = np.ma.array(Y, mask=np.arange(8) == 3)
     design, noise = DATA[:, None].copy(), np.tile(EYE, (8, 1, 1))
     design[3, 0, 1] = noise[-1] = np.nan
@@ -65,6 +65,8 @@ def test_pykalman_needs_no_matrix_where_it_has_no_effect():
 
 
 def test_filterpy():
+    from filterpy import kalman as filterpy
+
     outcomes = []
     for module in our_filterpy, filterpy:
         kf = changed(module.KalmanFilter(2, 1), F=TREND, H=LEVEL)
@@ -76,18 +78,24 @@ def test_filterpy():
 
 @pytest.mark.parametrize("switch", [np.True_, None, 2])
 def test_simdkalman_takes_any_truth_value(switch):
+    import simdkalman
+
     switches = dict.fromkeys(["smoothed", "filtered", "gains", "likelihoods"], switch)
     filters = (m.KalmanFilter(TREND, 0.1, LEVEL, 1) for m in (our_simdkalman, simdkalman))
     assert_same(*(kf.compute(DATA.T, 2, log_likelihood=True, **switches) for kf in filters))
 
 
 def test_simdkalman_starts_from_a_positive_variance():
+    import simdkalman
+
     ours, theirs = (m.KalmanFilter(TREND, 0.1, -LEVEL, 1) for m in (our_simdkalman, simdkalman))
     assert_same(ours.smooth(Y), theirs.smooth(Y, initial_covariance=25))
 
 
 @pytest.mark.parametrize("cross", [0, 0.1])
 def test_quantecon_takes_a_number_for_the_cross_term(cross):
+    import quantecon
+
     problems = (
         m.LQ(1, EYE, TREND, [[0], [1]], N=cross, beta=0.9) for m in (our_quantecon, quantecon)
     )

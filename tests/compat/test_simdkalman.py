@@ -1,5 +1,4 @@
 import numpy as np
-import pykalman
 import pytest
 import simdkalman
 from statsmodels.tsa.api import UnobservedComponents
@@ -77,6 +76,8 @@ def test_single_steps(seed):
 
 def test_em_pairs_each_state_with_the_one_before():
     """simdkalman takes the next pair's covariance, so pykalman is the reference for Q."""
+    import pykalman
+
     transition, design, start = [[1, 1], [0, 1]], [[1, 0]], ([0, 0], np.eye(2))
     y = problem(0)[2][..., 0].cumsum(axis=0)
     ours, theirs = (

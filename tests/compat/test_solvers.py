@@ -5,7 +5,6 @@ import sys
 
 import numpy as np
 import pytest
-import quantecon
 import scipy.linalg
 
 from fastkf.compat import quantecon as our_quantecon
@@ -15,9 +14,14 @@ from ..regulator.exact import random_problem
 from .matching import assert_same, assert_same_signatures, covariance
 
 
-def test_signatures():
+def test_scipys_signatures():
     for name in our_scipy.__all__:
         assert_same_signatures(getattr(our_scipy, name), getattr(scipy.linalg, name))
+
+
+def test_quantecons_signatures():
+    import quantecon
+
     for name in our_quantecon.__all__:
         assert_same_signatures(getattr(our_quantecon, name), getattr(quantecon, name))
 
@@ -27,7 +31,10 @@ def test_no_adapter_imports_its_peer():
     peers = {"pykalman", "filterpy", "simdkalman", "quantecon"}
     script = "; ".join(f"import fastkf.compat.{name}" for name in peers)
     script += f"; import sys; sys.exit(str({peers} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True).stderr == b"set()\n"
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True).stderr.strip()
+        == b"set()"
+    )
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -82,6 +89,8 @@ def test_scipys_errors(name, arguments, error):
 
 @pytest.mark.parametrize("seed", range(16))
 def test_quantecons_solver_and_regulator(seed):
+    import quantecon
+
     rng = np.random.default_rng(seed)
     n, k, j = rng.integers(1, 6), rng.integers(1, 4), rng.integers(1, 3)
     a, b, states, controls, s = random_problem(rng, n, k)
@@ -100,6 +109,8 @@ def test_quantecons_solver_and_regulator(seed):
 
 def test_permanent_income():
     """No state has a cost, and only the condition on debt fixes the policy."""
+    import quantecon
+
     arguments = 1, np.zeros((2, 2)), [[1.05, -1], [0, 1]], [[-1], [0]], [[0.25], [0]]
     found = (
         x.LQ(*arguments, beta=1 / 1.05).stationary_values() for x in (our_quantecon, quantecon)
