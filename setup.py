@@ -46,7 +46,8 @@ FLAGS = {
     "checked": ["-O1", "-g", "-DFK_CHECKED", *COMMON, *SANITIZE],
 }
 # Its loops use vectors by hand, and the compiler's attempts on the short scalar ones cost time.
-OWN_FLAGS = {"kalman": NO_AUTOMATIC_VECTORS}
+# Clang 14 would also keep a tile in memory, to copy it out.
+OWN_FLAGS = {"kalman": [*NO_AUTOMATIC_VECTORS, "-fno-builtin-memcpy"]}
 # GCC on Windows spills AVX registers to a stack that it has not aligned (GCC bug 54412).
 MINGW_GCC = ["-Wa,-muse-unaligned-vector-move"]
 

@@ -26,6 +26,26 @@
 #define FK_INSTRUCTIONS "generic vectors"
 #endif
 
+/* The sums that a tile of a matrix product keeps in registers. Clang loads all of a step's
+   factors before it uses any, so with twelve sums it spills and runs at half the speed. */
+#if defined(__clang__) && defined(__x86_64__) && LANES < 8
+#define TILE_SUMS 9
+#else
+#define TILE_SUMS 12
+#endif
+
+/* The rows and columns from which BLAS is quicker than the tiles. It chooses its instructions
+   for itself, so it overtakes a build without AVX2 early. */
+#if LANES == 1
+#define BLAS_SIZE 9
+#elif LANES == 2 && defined(__SSE2__)
+#define BLAS_SIZE 20
+#elif LANES == 4
+#define BLAS_SIZE 240
+#else
+#define BLAS_SIZE 72
+#endif
+
 #ifdef FK_CHECKED
 #define CHECKED 1
 #else

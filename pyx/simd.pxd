@@ -5,6 +5,8 @@ cdef extern from "simd.h" nogil:
     ctypedef double vec
     enum:
         LANES  # doubles in a vec
+        TILE_SUMS  # vectors that a matrix product may keep in registers
+        BLAS_SIZE  # rows and columns from which BLAS is quicker
         CHECKED  # 1 in the bounds-checked build
     const char* INSTRUCTIONS "FK_INSTRUCTIONS"
 

@@ -18,8 +18,11 @@ cdef union Int:
 
 ctypedef void (*Gemm)(const char*, const char*, Int*, Int*, Int*, double*, const double*, Int*,
                       const double*, Int*, double*, double*, Int*) noexcept nogil
+ctypedef void (*Gemv)(const char*, Int*, Int*, double*, const double*, Int*, const double*, Int*,
+                      double*, double*, Int*) noexcept nogil
 
 cdef Gemm dgemm = NULL
+cdef Gemv dgemv = NULL
 cdef bint wide_integers = False
 
 
@@ -44,10 +47,11 @@ cdef void* scipy_routine(str name, str arguments) except NULL:
     return PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))
 
 
-cdef int load_gemm() except -1:
-    global dgemm
+cdef int load_blas() except -1:
+    global dgemm, dgemv
     if dgemm == NULL:
-        dgemm = <Gemm>scipy_routine("dgemm", "cciiiddididdi")
+        dgemv = <Gemv>scipy_routine("dgemv", "ciiddididdi")
+        dgemm = <Gemm>scipy_routine("dgemm", "cciiiddididdi")  # last: it says that both are there
     return 0
 
 
@@ -59,4 +63,15 @@ cdef void gemm(bint transpose_b, idx rows, idx columns, idx inner, double alpha,
     cdef char form = b"T" if transpose_b else b"N"
     cdef unsigned mode = keep_subnormals()
     dgemm("N", &form, &m, &n, &k, &alpha, a, &a_step, b, &b_step, &beta, c, &c_step)
+    restore_subnormals(mode)
+
+
+cdef void gemv(idx rows, idx columns, double alpha, const double* a, idx lda, const double* x,
+               idx step, double* y) noexcept nogil:
+    """y += alpha A x, with the entries of x `step` apart."""
+    cdef Int m = to_blas(rows), n = to_blas(columns), one = to_blas(1)
+    cdef Int a_step = to_blas(lda), x_step = to_blas(step)
+    cdef double beta = 1
+    cdef unsigned mode = keep_subnormals()
+    dgemv("N", &m, &n, &alpha, a, &a_step, x, &x_step, &beta, y, &one)
     restore_subnormals(mode)

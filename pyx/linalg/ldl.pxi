@@ -21,6 +21,7 @@ cdef struct Ldl:
 
 
 cdef int allocate_ldl(Ldl* f, Arena arena, idx size) except -1:
+    prepare_products(size)
     f.ld = padded(size)
     f.order = arena.indices(size)
     f.upper = arena.empty(size * f.ld)

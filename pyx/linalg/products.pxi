@@ -8,14 +8,13 @@
 
 from libc.string cimport memcpy
 
-from simd cimport LANES, load, padded, splat, store, vec
+from simd cimport BLAS_SIZE, LANES, TILE_SUMS, load, padded, splat, store, vec
 
 cdef enum:
     LARGEST_FIXED = 8  # states; larger models share one kernel
     WIDEST_ROW = 8  # vectors in a tile of one row
-    # Rows and columns from which dgemm is quicker than the tiles, which keep up longest with AVX2.
-    BLAS_SIZE = 72 + 168 * (LANES == 4)
     BLAS_STRIP = 48  # rows per dgemm call when only a lower triangle is wanted
+    BLAS_WORK = 128  # multiplications from which BLAS beats scalar code, whatever the shape
 
 
 cdef struct Factor:
@@ -35,7 +34,14 @@ cdef inline Factor by_columns(const double* data, idx ld) noexcept nogil:
 
 
 cdef int prepare_products(idx largest_size) except -1:
-    return load_gemm() if largest_size >= BLAS_SIZE else 0
+    return load_blas() if largest_size >= BLAS_SIZE else 0
+
+
+cdef inline bint prefers_blas(idx rows, idx inner, idx columns) noexcept nogil:
+    if LANES == 1:
+        return (rows * inner * columns >= BLAS_WORK and max(rows, inner) >= BLAS_SIZE
+                and dgemm != NULL)
+    return min(rows, columns) >= BLAS_SIZE and inner > 8 and dgemm != NULL
 
 
 cdef inline void tile(idx rows, idx vectors, double* out, const double* base, double sign,
@@ -96,26 +102,26 @@ cdef inline void panel(idx height, idx vectors, double* out, const double* base,
 
 cdef inline void any_panel(idx sums, idx vectors, double* out, const double* base, double sign,
                            Factor a, const double* b, idx rows, idx inner, idx ld) noexcept nogil:
-    """A panel whose tiles keep up to `sums` registers, 12 or 24."""
+    """A panel whose tiles keep up to `sums` registers."""
     if vectors == 4:
         panel(sums // 4, 4, out, base, sign, a, b, rows, inner, ld)
     elif vectors == 3:
         panel(sums // 3, 3, out, base, sign, a, b, rows, inner, ld)
     elif vectors == 2:
-        panel(sums // 3, 2, out, base, sign, a, b, rows, inner, ld)
+        panel(max(sums // 3, 4), 2, out, base, sign, a, b, rows, inner, ld)
     else:
-        panel(sums // 3, 1, out, base, sign, a, b, rows, inner, ld)
+        panel(max(sums // 3, 4), 1, out, base, sign, a, b, rows, inner, ld)
 
 
 cdef void strided_panel(idx vectors, double* out, const double* base, double sign, const Factor* a,
                         const double* b, idx rows, idx inner, idx ld) noexcept nogil:
-    any_panel(12, vectors, out, base, sign, a[0], b, rows, inner, ld)
+    any_panel(TILE_SUMS, vectors, out, base, sign, a[0], b, rows, inner, ld)
 
 
 cdef void column_panel(idx vectors, double* out, const double* base, double sign, const Factor* a,
                        const double* b, idx rows, idx inner, idx ld) noexcept nogil:
     """For A stored by columns, where one pointer serves a tile of any height."""
-    any_panel(24 if LANES == 8 else 12, vectors, out, base, sign,
+    any_panel(2 * TILE_SUMS if LANES == 8 else TILE_SUMS, vectors, out, base, sign,
               by_columns(a.data, a.column_step), b, rows, inner, ld)
 
 
@@ -147,12 +153,16 @@ cdef inline void row_tiles(double* out, const double* base, double sign, Factor 
 cdef void row_product(double* out, const double* base, double sign, const double* a, idx step,
                       const double* b, idx inner, idx columns, idx ld) noexcept nogil:
     """The product when A is one row, with its entries `step` apart."""
-    if inner > 0:
+    cdef bint by_blas = LANES == 1 and step > 0 and prefers_blas(1, inner, columns)
+    if inner > 0 and not by_blas:
         row_tiles(out, base, sign, by_columns(a, step), b, inner, columns, ld, NULL)
-    elif base != NULL:
-        copy(out, base, columns)
-    else:
+        return
+    if base == NULL:
         clear(out, columns)
+    elif base != out:
+        copy(out, base, columns)
+    if by_blas:
+        gemv(columns, inner, sign, b, ld, a, step, out)
 
 
 cdef inline void combine_rows(double* out, const double* weights, const idx* pick, idx count,
@@ -181,6 +191,9 @@ cdef inline void outer_panel(idx vectors, double* out, double sign, const double
 cdef void any_outer(double* out, double sign, const double* x, const double* y,
                     idx n) noexcept nogil:
     cdef idx ld = padded(n), vectors = ld // LANES
+    if LANES == 1 and prefers_blas(n, 1, n):
+        gemm(False, n, n, 1, sign, y, ld, x, 1, 1, out, ld)
+        return
     while vectors >= WIDEST_ROW:
         outer_panel(WIDEST_ROW, out, sign, x, y, n, ld)
         out, y, vectors = out + WIDEST_ROW * LANES, y + WIDEST_ROW * LANES, vectors - WIDEST_ROW
@@ -204,12 +217,13 @@ cdef void blas_product(double* out, const double* base, double sign, Factor a, c
                        idx rows, idx inner, idx columns, idx ld) noexcept nogil:
     cdef idx i
     cdef bint by_row = a.column_step == 1
+    # The stride of a lone row or column means nothing, but BLAS checks it.
+    cdef idx lda = max(a.row_step, inner) if by_row else max(a.column_step, rows)
     if base != NULL and base != out:
         for i in range(rows):
             memcpy(out + i * ld, base + i * ld, columns * sizeof(double))
     # BLAS is column-major, so it is asked for the transpose: B' A'.
-    gemm(not by_row, columns, rows, inner, sign, b, ld, a.data,
-         a.row_step if by_row else a.column_step, base != NULL, out, ld)
+    gemm(not by_row, columns, rows, inner, sign, b, ld, a.data, lda, base != NULL, out, ld)
 
 
 cdef void any_product(double* out, const double* base, double sign, Factor a, const double* b,
@@ -219,7 +233,7 @@ cdef void any_product(double* out, const double* base, double sign, Factor a, co
     if inner == 0:
         for i in range(rows):
             row_product(out + i * ld, shifted(base, i * ld), sign, NULL, 0, NULL, 0, columns, ld)
-    elif min(rows, columns) >= BLAS_SIZE and inner > 8 and dgemm != NULL:
+    elif prefers_blas(rows, inner, columns):
         while i < rows:
             height = min(<idx>BLAS_STRIP, rows - i) if lower else rows
             blas_product(out + i * ld, shifted(base, i * ld), sign, from_row(a, i), b, height,

@@ -9,7 +9,23 @@ from simd cimport (
 )
 
 
+cdef double scalar_dot(const double* x, const double* y, idx n) noexcept nogil:
+    """Four sums, so that an addition need not wait for the last."""
+    cdef double a = 0, b = 0, c = 0, d = 0
+    cdef idx j
+    for j from 3 <= j < n by 4:
+        a += x[j - 3] * y[j - 3]
+        b += x[j - 2] * y[j - 2]
+        c += x[j - 1] * y[j - 1]
+        d += x[j] * y[j]
+    for j in range(n - n % 4, n):
+        a += x[j] * y[j]
+    return (a + b) + (c + d)
+
+
 cdef inline double dot(const double* x, const double* y, idx n) noexcept nogil:
+    if LANES == 1 and n > 8:
+        return scalar_dot(x, y, n)
     cdef idx j
     cdef vec lanes = load(x) * load(y)
     for j from LANES <= j < n by LANES:

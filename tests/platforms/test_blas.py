@@ -69,7 +69,7 @@ def test_a_scipy_with_64_bit_integers():
     if not libraries:
         pytest.skip("this NumPy has no OpenBLAS with 64-bit integers")
     run = python("-c", WIDE, libraries[0])
-    assert run.stdout == "dgebal dgees dgemm dgeqrf dgges dormqr\n", run.stderr
+    assert run.stdout == "dgebal dgees dgemm dgemv dgeqrf dgges dormqr\n", run.stderr
 
 
 def test_integers_of_another_width_are_refused(monkeypatch):

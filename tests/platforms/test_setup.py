@@ -11,6 +11,7 @@ from fastkf._kernels import cpu
 from ..processes import ROOT, python
 
 pytest.importorskip("Cython", reason="building needs Cython")
+pytest.importorskip("setuptools", "77")
 pytestmark = pytest.mark.slow
 NATIVE = cpu.runnable_builds()[-1]
 IN_PLACE = "--inplace"
