@@ -238,7 +238,7 @@ def test_a_stray_cell_is_pointed_out(read, cells, options, message):
         ("a,b\né,1\n".encode() + "é,2\n".encode("cp1252"), {}, "not UTF-8"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", {}, "not text"),
         (b"\xd0\xcf\x11\xe0 and so on", {}, r"old \.xls"),
-        (gzip.compress(b"a,b\n1,2\n")[:-6], {}, "gzip file is damaged"),
+        (gzip.compress(b"a,b\n1,2\n", mtime=0)[:-6], {}, "gzip file is damaged"),
     ],
 )
 def test_faults(read, content, options, message):
