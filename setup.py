@@ -49,7 +49,7 @@ FLAGS = {
 # Clang 14 would also keep a tile in memory, to copy it out.
 OWN_FLAGS = {"kalman": [*NO_AUTOMATIC_VECTORS, "-fno-builtin-memcpy"]}
 # GCC on Windows spills AVX registers to a stack that it has not aligned (GCC bug 54412).
-MINGW_GCC = ["-Wa,-muse-unaligned-vector-move"]
+MINGW_AVX = ["-Wa,-muse-unaligned-vector-move"]
 
 DIRECTIVES = "wraparound=False,cdivision=True,auto_pickle=False,autotestdict=False"
 ASK_PROBE = "import sys; sys.path.insert(0, sys.argv[1]); import cpu; print(*cpu.runnable_builds())"
@@ -149,8 +149,21 @@ class BuildKernels(build_ext):
         elif "native" in names:
             folder = Path(self.get_ext_fullpath(probe.name)).parent
             answer = subprocess.check_output([sys.executable, "-c", ASK_PROBE, folder], text=True)
-            names.append([name for name in tuned if name in answer.split()][-1])
+            supported = [name for name in tuned if name in answer.split()]
+            names.append(supported[-1] if self.assembles_avx() else "baseline")
+        if {"avx2", "avx512"} & set(names) and not self.assembles_avx():
+            raise CompileError(
+                "MinGW needs binutils 2.38 or later for AVX. Upgrade it, or set "
+                "FASTKF_COMPILE=baseline."
+            )
         return names
+
+    def assembles_avx(self) -> bool:
+        if not (WINDOWS and self.family == "gcc"):
+            return True
+        trial = ["-c", "-x", "assembler", "-", "-o", Path(self.build_temp, "empty.o")]
+        command = [self.compiler.compiler_so[0], *MINGW_AVX, *trial]
+        return subprocess.run(command, input=b"", capture_output=True).returncode == 0
 
     def set_flags(self, kernel: Kernel) -> None:
         flags = FLAGS[kernel.build] + OWN_FLAGS.get(kernel.source.stem, [])
@@ -159,9 +172,12 @@ class BuildKernels(build_ext):
             flags = ["/O2"]
         elif self.family == "clang-cl":
             flags = [f"/clang:{flag}" for flag in flags]
-        elif WINDOWS:  # MinGW, whose own libraries users do not have
-            flags += ["-DMS_WIN64", *MINGW_GCC * (self.family == "gcc")]
-            kernel.extra_link_args = ["-static-libgcc"]
+        elif WINDOWS:  # MinGW
+            flags += ["-DNDEBUG", "-DMS_WIN64"]
+            if self.family == "gcc" and "-mavx2" in flags:
+                flags += MINGW_AVX
+            kernel.extra_link_args = ["-static-libgcc"]  # users do not have its libraries
+            kernel.library_dirs = [sys.base_prefix]  # Python's DLL, since not every ld reads .lib
         kernel.extra_compile_args = flags
 
     def cached(self, kernel: Kernel) -> Path:

@@ -13,11 +13,12 @@ from fastkf import _kernels
 from tests.processes import ROOT, python
 from tests.statespace import models
 
-from .test_statespace import SIZES as ALL_SIZES
 from .test_statespace import dense, race_loglike, race_smooth
 
 pytestmark = pytest.mark.filterwarnings("ignore:The univariate filtering approach")
 SIZES = [(2, 1, 1000), (8, 4, 500), (13, 4, 500), (26, 9, 57), (50, 20, 100)]
+SCALAR_SIZES = [(2, 1, 1000), (8, 1, 50), (9, 2, 200), (13, 1, 500), (26, 9, 57), (50, 20, 100)]
+SCALAR_SIZES += [(100, 20, 50), (200, 20, 30), (200, 200, 10), (5, 200, 50), (5, 400, 20)]
 LABEL = "{} × {} × {}"
 
 
@@ -86,7 +87,7 @@ def test_clang(race, compilers, size):
 
 
 @pytest.mark.parametrize("run", [race_loglike, race_smooth])
-@pytest.mark.parametrize("size", [size[:3] for size in ALL_SIZES], ids=str)
+@pytest.mark.parametrize("size", SCALAR_SIZES, ids=str)
 def test_scalar(race, scalar, size, run):
     model, y = dense(*size)
     run(race, f"{LABEL.format(*size)}, scalar", scalar(model), y, 1)

@@ -126,7 +126,8 @@ def _load(path: Path) -> bytes:
             raw = file.read(path.stat().st_size if path.is_file() else _limits.MOST_BYTES + 1)
     except OSError as error:
         kind = _AbsentError if isinstance(error, FileNotFoundError) else _UnreadableError
-        raise kind(f"Cannot read {path}. {error.strerror}.") from None
+        cause = os.strerror(error.errno) if error.errno else error  # the same words on Windows
+        raise kind(f"Cannot read {path}. {cause}.") from None
     _limits.check_bytes(len(raw), str(path))
     return raw
 

@@ -50,6 +50,7 @@ def test_threads_get_the_result_of_a_lone_call(name):
 @pytest.mark.skipif(
     sys.platform != "linux" or _kernels.build == "checked", reason="reads glibc's own heap"
 )
+@pytest.mark.slow
 def test_a_long_loop_does_not_grow_memory(name):
     """A leak of one object or one malloc per call would show in every round; caches fill once."""
     call, repeats, statistics = CALLS[name](), 20 if name in FITS else 300, ctypes.CDLL(None)

@@ -43,6 +43,7 @@ def check(ss, y, tolerance, *, early=None, cov=None, floor=1e-30):
 
 @pytest.mark.parametrize("noise", [0, 1e-3])
 @pytest.mark.parametrize("error", [0, 1])
+@pytest.mark.slow
 def test_a_long_trigonometric_season(noise, error):
     ss = fk.StateSpace(**models.harmonics((80, 5), noise=noise) | {"obs_cov": error})
     check(ss, simulated(ss, 100, [5, 30, 31]), 1e-9, early=1e-5, floor=1e-8)

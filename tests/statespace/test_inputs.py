@@ -1,9 +1,8 @@
 """What a user may pass, and what happens when it is wrong."""
 
+import _thread
 import copy
-import os
 import pickle
-import signal
 import subprocess
 import sys
 import threading
@@ -245,17 +244,10 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
     assert kibibytes < 1000
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="sends itself a signal")
 def test_ctrl_c_stops_a_call_that_would_take_days():
-    timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGUSR1))
-    previous = signal.signal(signal.SIGUSR1, signal.default_int_handler)
-    try:
-        timer.start()
-        with pytest.raises(KeyboardInterrupt):
-            MODEL.loglike(np.broadcast_to(0.0, (10**14, 2)))
-    finally:
-        timer.join()
-        signal.signal(signal.SIGUSR1, previous)
+    threading.Timer(0.2, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        MODEL.loglike(np.broadcast_to(0.0, (10**14, 2)))
 
 
 @pytest.mark.kernel

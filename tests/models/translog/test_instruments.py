@@ -127,6 +127,7 @@ def test_overidentification_has_the_papers_degrees_of_freedom(two_step):
     assert stats.chi2.sf(14.28, test.df) == pytest.approx(0.075, abs=5e-4)  # its Table A.2
 
 
+@pytest.mark.slow
 def test_overidentification_and_intervals_hold_their_levels():
     def replicate(rng):
         data, columns = two_inputs(years=60, seed=rng, endogeneity=0.6)

@@ -65,6 +65,7 @@ def test_exact_data_give_the_exact_parameters():
     np.testing.assert_allclose(fit.params, [*TRUTH, 0.08], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_their_level():
     """400 panels: a true rate of 95% gives 92% to 98% with probability above 0.99."""
     estimates, covered, rng = [], [], np.random.default_rng(0)
