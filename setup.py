@@ -6,8 +6,10 @@ that, with "all", "native", or names such as "baseline,checked". Binaries are ke
 under a digest of their inputs, so installing again compiles only what has changed.
 """
 
+import filecmp
 import hashlib
 import os
+import platform
 import runpy
 import shutil
 import subprocess
@@ -55,6 +57,10 @@ DIRECTIVES = "wraparound=False,cdivision=True,auto_pickle=False,autotestdict=Fal
 ASK_PROBE = "import sys; sys.path.insert(0, sys.argv[1]); import cpu; print(*cpu.runnable_builds())"
 
 
+def digest(*parts: bytes) -> str:
+    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
+
+
 class Kernel(Extension):
     """One module in one build."""
 
@@ -63,12 +69,17 @@ class Kernel(Extension):
         included = create_dependency_tree(quiet=True).included_files(str(source))
         shared = [*SOURCES.glob("*.h"), *SOURCES.glob("*.pxd"), Path("setup.py")]
         self.inputs = sorted({source, *map(Path, included), *shared})
+        self.times = self.read_times()
+        self.stem = f"{source.stem}-{build}-{digest(*map(Path.read_bytes, self.inputs))}"
         super().__init__(
             f"fastkf._kernels.{build}.{source.stem}",
             [source.as_posix()],
             include_dirs=[str(SOURCES), numpy.get_include()],
             define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
         )
+
+    def read_times(self) -> list[int]:
+        return [path.stat().st_mtime_ns for path in self.inputs]
 
 
 def translate(source: Path, checked: bool, folder: Path) -> Path:
@@ -134,7 +145,9 @@ class BuildKernels(build_ext):
         if compiler.compiler_type != "msvc":
             self.family = "clang" if b"clang" in answer.stdout else "gcc"
         versions = sys.version, Cython.__version__, numpy.__version__, answer.stdout, answer.stderr
-        self.toolchain = repr((PLATFORM, command, versions, self.define, self.undef, self.debug))
+        host = platform.node() if "=native" in str(command) else ""
+        settings = PLATFORM, command, versions, host, self.define, self.undef, self.debug
+        self.toolchain = digest(repr(settings).encode())
 
     def chosen_builds(self, probe: Kernel) -> list[str]:
         vectors = self.family != "msvc"
@@ -181,14 +194,10 @@ class BuildKernels(build_ext):
         kernel.extra_compile_args = flags
 
     def cached(self, kernel: Kernel) -> Path:
-        digest = hashlib.sha256(self.toolchain.encode())
-        for path in kernel.inputs:
-            digest.update(path.read_bytes())
-        return CACHE / f"{kernel.source.stem}-{kernel.build}-{digest.hexdigest()[:20]}"
+        return CACHE / f"{kernel.stem}-{self.toolchain}"
 
     def compile_all(self, kernels: list[Kernel]) -> None:
-        places = {kernel.name: self.cached(kernel) for kernel in kernels}
-        missing = [own for own in kernels if self.force or not places[own.name].exists()]
+        missing = [own for own in kernels if self.force or not self.cached(own).exists()]
         missing.sort(key=lambda own: -sum(path.stat().st_size for path in own.inputs))
         folder = Path(self.build_temp)
         for needed in folder, CACHE:
@@ -197,7 +206,7 @@ class BuildKernels(build_ext):
             inputs = [(kernel.source, kernel.build == "checked") for kernel in missing]
             code = {key: pool.submit(translate, *key, folder) for key in dict.fromkeys(inputs)}
             jobs = {
-                pool.submit(self.compile_one, own, code[key], places[own.name]): own.name
+                pool.submit(self.compile_one, own, code[key]): own.name
                 for own, key in zip(missing, inputs, strict=True)
             }
             try:
@@ -209,9 +218,9 @@ class BuildKernels(build_ext):
         for kernel in kernels:
             target = Path(self.get_ext_fullpath(kernel.name))
             target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(places[kernel.name], target)
+            shutil.copy(self.cached(kernel), target)
 
-    def compile_one(self, kernel: Kernel, code: Future[Path], place: Path) -> None:
+    def compile_one(self, kernel: Kernel, code: Future[Path]) -> None:
         # A copy per build keeps the object files apart.
         copy = code.result().with_name(f"{kernel.source.stem}-{kernel.build}.c")
         shutil.copyfile(code.result(), copy)
@@ -220,21 +229,23 @@ class BuildKernels(build_ext):
         binary = Path(self.get_ext_fullpath(kernel.name))
         binary.unlink(missing_ok=True)
         self.build_extension(kernel)
-        unfinished = place.with_suffix(f".{os.getpid()}")
+        if kernel.read_times() != kernel.times:
+            raise CompileError(f"The sources of {kernel.name} changed meanwhile. Install again.")
+        unfinished = CACHE / f"unfinished-{os.getpid()}-{kernel.stem}"
         shutil.copy(binary, unfinished)
-        unfinished.replace(place)
+        unfinished.replace(self.cached(kernel))
 
     def remove_leftovers(self, kernel: Kernel) -> None:
         """Keep other builds out of a wheel, and out of the source folder once they are stale."""
         binary = Path(self.get_ext_fullpath(kernel.name))
         binary.unlink(missing_ok=True)
         earlier = PACKAGE / kernel.build / binary.name
-        changed = max(path.stat().st_mtime for path in kernel.inputs)
-        if self.in_source and earlier.exists() and earlier.stat().st_mtime < changed:
-            suffix = binary.name.removeprefix(kernel.source.stem)
-            for stale in earlier.parent.glob(f"*{suffix}"):
-                if stale.name != f"cpu{suffix}":
-                    stale.unlink()
+        if not (self.in_source and earlier.exists()):
+            return
+        current = CACHE.glob(f"{kernel.stem}-*")  # from these sources, by any compiler
+        if not any(filecmp.cmp(earlier, own, shallow=False) for own in current):
+            for stale in earlier.parent.glob("*" + binary.name.removeprefix(kernel.source.stem)):
+                stale.unlink()
 
     def copy_extensions_to_source(self) -> None:
         for kernel in self.extensions:

@@ -37,23 +37,36 @@ def _groups(controller: str) -> Iterator[Path]:
     for top, folder, kind, options in mounts:
         if kind not in own or (kind == "cgroup" and controller not in options.split(",")):
             continue
-        # A container mounts only its own part of the tree.
-        visible = own[kind].is_relative_to(_unescape(top)) and ".." not in own[kind].parts
-        below = own[kind].relative_to(_unescape(top)) if visible else PurePosixPath()
-        for part in (below, *below.parents):
-            yield Path(_unescape(folder), part)
+        # A mount may show only part of the tree, as a container's does, and perhaps not ours.
+        if own[kind].is_relative_to(_unescape(top)) and ".." not in own[kind].parts:
+            below = own[kind].relative_to(_unescape(top))
+            yield from (Path(_unescape(folder), part) for part in (below, *below.parents))
 
 
-def memory_limits() -> Iterator[tuple[int, int]]:
-    """Each limit in bytes, with how much of it is held by pages that cannot just be dropped."""
-    for group in _groups("memory"):
-        limit = _read(group / "memory.max") or _read(group / "memory.limit_in_bytes")
-        if limit.strip().isdigit():
-            stat = dict(re.findall(r"(\w+) (\d+)", _read(group / "memory.stat")))
-            held = ("total_rss", "total_shmem") if "total_rss" in stat else ("anon", "shmem")
-            # Version 1 also reports the limits of ancestors that a container hides.
-            tightest = min(int(limit), int(stat.get("hierarchical_memory_limit", limit)))
-            yield tightest, sum(int(stat.get(name, 0)) for name in held)
+def _number(path: Path) -> int | None:
+    text = _read(path).strip()
+    return int(text) if text.isdigit() else None
+
+
+def memory_room(swap: int) -> Iterator[int]:
+    """The bytes that each limit leaves, on a system with this much free swap.
+
+    Cached files do not count as held, since they can be dropped.
+    """
+    for group in reversed([*_groups("memory")]):  # an ancestor's limit on swap binds below it
+        limit = _number(group / "memory.max") or _number(group / "memory.limit_in_bytes")
+        if (most := _number(group / "memory.swap.max")) is not None:
+            swap = min(swap, most - (_number(group / "memory.swap.current") or 0))
+        if limit is None:
+            continue
+        stat = {k: int(v) for k, v in re.findall(r"(\w+) (\d+)", _read(group / "memory.stat"))}
+        names = ("total_rss", "total_shmem") if "total_rss" in stat else ("anon", "shmem")
+        held = sum(stat.get(name, 0) for name in names)
+        # Version 1 reports the limits of hidden ancestors too, and limits memory plus swap.
+        limit = min(limit, stat.get("hierarchical_memory_limit", limit))
+        if both := stat.get("hierarchical_memsw_limit"):
+            yield both - held - stat.get("total_swap", 0)
+        yield limit - max(held - max(swap, 0), 0)
 
 
 def usable_cpus() -> int:

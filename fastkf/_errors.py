@@ -1,7 +1,11 @@
 """The errors and warnings of the whole package."""
 
+import re
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
 from numpy.linalg import LinAlgError
 
@@ -40,3 +44,17 @@ def warn_caller(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("fastkf."):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, FastKFWarning, stacklevel=depth)
+
+
+@contextmanager
+def user_warnings(action: str, module: str = "") -> Iterator[None]:
+    """Add one filter, and take it out again. catch_warnings would swap the whole list of filters,
+    and so undo or revive what other threads did to it."""
+    rule = (action, None, UserWarning, re.compile(module), 0)
+    filters: Any = warnings.filters
+    filters.insert(0, rule)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the filters were reset meanwhile
+            filters.remove(rule)

@@ -9,7 +9,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from fastkf._cgroups import memory_limits
+from fastkf._cgroups import memory_room
 from fastkf._errors import TooLargeError
 
 # Below this size, asking the system costs more than the work itself.
@@ -38,8 +38,7 @@ def available_bytes() -> int:
         fields = dict(line.split()[:2] for line in _MEMINFO.read_text().splitlines())
         swap = 1024 * int(fields["SwapFree:"])
         limits.append(1024 * int(fields["MemAvailable:"]) + swap)
-    limits += [limit - max(held - swap, 0) for limit, held in memory_limits()]
-    return max(min(limits), 0)
+    return max(min([*limits, *memory_room(swap)]), 0)
 
 
 def require_memory(doubles: float, purpose: str, remedy: str) -> None:

@@ -77,10 +77,21 @@ def _describe_class(name, kind):
                 is_method = callable(value) and inspect.isroutine(value)
                 plain = member in PROTOCOLS or not is_method
                 yield f"{name}.{member}", "attribute" if plain else _parameters(value)
+                static = inspect.getattr_static(kind, member, None)
+                if isinstance(static, classmethod | staticmethod):
+                    yield f"{name}.{member} on the class", True
+                if _can_be_set(kind, static):
+                    yield f"{name}.{member} as a setting", True
     for position, field in enumerate(getattr(kind, "_fields", ())):
         yield f"{name}[{position}]", field
     if hasattr(kind, "_fields"):
         yield f"len({name})", len(kind._fields)
+
+
+def _can_be_set(kind, member):
+    """Only the adapters are meant to be changed."""
+    read_only = isinstance(member, property) and member.fset is None
+    return ".compat." in kind.__module__ and not (read_only or inspect.isfunction(member))
 
 
 def _is_exported(kind):
@@ -89,23 +100,24 @@ def _is_exported(kind):
 
 
 def _describe_command(name, parser):
-    positions = 0
+    """What a flag accepts is a set, in which "anything" stands for every value."""
+    required = ["*"]
     for action in parser._actions:
         if isinstance(action, argparse._SubParsersAction):
             for command, own in action.choices.items():
                 yield from _describe_command(f"{name} {command}", own)
             continue
-        positions += not action.option_strings
-        for flag in action.option_strings or [f"argument {positions}"]:
-            kind = type(action).__name__.strip("_").removesuffix("Action")
-            default = None if action.default == argparse.SUPPRESS else action.default
-            yield f"{name} {flag}", f"{kind}, nargs={action.nargs}, default={default!r}"
-            for choice in action.choices or ():
-                yield f"{name} {flag} {choice}", True
-    required = [
-        own.option_strings[0] for own in parser._actions if own.required and own.option_strings
-    ]
-    yield name, ["*", *required]
+        flags = action.option_strings or [action.dest]
+        required += flags[:1] * action.required
+        kind = type(action).__name__.strip("_").removesuffix("Action")
+        default = None if action.default == argparse.SUPPRESS else action.default
+        reads = action.type.__name__ if action.type in (int, float) else "text"
+        for flag in flags:
+            yield f"{name} {flag}", f"{kind} {reads}, nargs={action.nargs}, default={default!r}"
+            yield f"{name} {flag} accepts", {"values": [*(action.choices or ["anything"])]}
+    for group in parser._mutually_exclusive_groups:
+        required += [f"{group._group_actions[0].option_strings[0]} or its kin"] * group.required
+    yield name, required
 
 
 def describe():
@@ -119,7 +131,9 @@ def describe():
                 entries.update(_describe_class(name, value))
             elif callable(value):
                 entries[name] = _parameters(value)
-            elif not inspect.ismodule(value):
+            elif inspect.ismodule(value):
+                entries[f"{name} as an attribute"] = True
+            else:
                 entries[name] = "text" if short == "__version__" else _literal(value)
     return entries
 
@@ -166,6 +180,10 @@ def broken_promises(released, current):
         elif isinstance(promised, list) and isinstance(current[name], list):
             for change in dict.fromkeys(_changed_parameters(promised, current[name])):
                 yield f"{name} {change}"
+        elif isinstance(promised, dict):
+            accepted = current[name]["values"]
+            if "anything" not in accepted and not set(promised["values"]) <= set(accepted):
+                yield f"{name} only {accepted}"
         elif promised not in ("result", current[name]):
             yield f"{name} is {current[name]}, not {promised}"
 

@@ -5,6 +5,7 @@ import json
 import pytest
 
 import fastkf as fk
+from fastkf.cli import _options
 
 from .public_api import RECORD, broken_promises, describe
 
@@ -18,6 +19,27 @@ def test_nothing_released_has_gone_or_changed():
 def test_a_removed_method_is_noticed(monkeypatch):
     monkeypatch.delattr(fk.StateSpace, "smooth")
     assert "fastkf.StateSpace.smooth is gone" in broken_promises(RELEASED, describe())
+
+
+@pytest.mark.parametrize(
+    ("change", "complaint"),
+    [
+        (lambda add: add("more"), "smooth now requires more"),
+        (lambda add: add("--steps", type=int, default=6), "default=6, not"),
+        (lambda add: add("--steps", type=float, default=5), "--steps is Store float"),
+        (lambda add: add("--column", choices=["a"]), "--column accepts only ['a']"),
+        (lambda add: add("--trend", default="linear"), None),
+    ],
+)
+def test_a_changed_flag_is_noticed(monkeypatch, change, complaint):
+    def add_smooth(group, usual=_options._add_smooth):
+        usual(group)
+        group.conflict_handler = "resolve"
+        change(group.add_argument)
+
+    monkeypatch.setattr(_options, "_add_smooth", add_smooth)
+    found = list(broken_promises(RELEASED, describe()))
+    assert any(complaint in own for own in found) if complaint else found == []
 
 
 @pytest.mark.parametrize(

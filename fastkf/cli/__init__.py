@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from fastkf._errors import FastKFError
+from fastkf._errors import FastKFError, user_warnings
 from fastkf.cli._options import LIBRARY_OPTIONS, UsageError, build_parser
 
 __all__ = ["main"]
@@ -58,14 +58,19 @@ def _one_line_warnings() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    with warnings.catch_warnings():  # noqa: TID251
-        warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = _show_warning
-        yield
+    usual, said = warnings.showwarning, set()
 
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            _say("warning", str(message))
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    _say("warning", str(message))
+    warnings.showwarning = show
+    try:
+        with user_warnings("always"):
+            yield
+    finally:
+        warnings.showwarning = usual
 
 
 def _say(kind: str, message: str) -> None:

@@ -4,14 +4,12 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fastkf._errors import FastKFWarning, InputError
+from fastkf._errors import FastKFWarning, InputError, user_warnings
 from fastkf.io import _limits
 from fastkf.io._cells import Conventions
 from fastkf.io._layout import SAMPLE_ROWS, build_table, find_header
@@ -44,7 +42,7 @@ def read_workbook(
             if b"<!DOCTYPE" in member.read(4096).replace(b"\0", b""):
                 raise InputError("It defines XML entities, which no spreadsheet program does.")
     openpyxl = _limits.require("openpyxl", "Excel")
-    with _openpyxl_silenced():
+    with user_warnings("ignore", r"openpyxl\b"):  # of styles and extensions
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         chosen = _choose(book, sheet, archive)
         xml = archive.read(chosen._worksheet_path)
@@ -70,22 +68,6 @@ def read_workbook(
     return build_table(
         rows[header_row - 1] if header_row else None, grid, lines, footer_rows, rules
     )
-
-
-@contextmanager
-def _openpyxl_silenced() -> Iterator[None]:
-    """It warns of styles and extensions, which a table does not need.
-
-    One filter goes in and out again. catch_warnings would swap the whole list, under other threads.
-    """
-    rule = ("ignore", None, UserWarning, re.compile(r"openpyxl\b"), 0)
-    filters: Any = warnings.filters
-    filters.insert(0, rule)
-    try:
-        yield
-    finally:
-        with suppress(ValueError):  # the filters were reset meanwhile
-            filters.remove(rule)
 
 
 def _choose(book: Any, sheet: str | int | None, archive: zipfile.ZipFile) -> Any:

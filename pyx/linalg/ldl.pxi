@@ -5,10 +5,13 @@
 
 from libc.math cimport sqrt
 
-from simd cimport LANES, padded
+from simd cimport BLAS_SIZE, LANES, padded
 
 cdef double NULL_SHARE = 1e-12  # a smaller share is the round-off of zero
 cdef double PIVOT_SHARE = 0.1  # variables keep their order until a share falls below this
+
+cdef enum:
+    PANEL = 16  # rows of a large factor that share one product with the rows above
 
 
 cdef struct Ldl:
@@ -20,13 +23,17 @@ cdef struct Ldl:
     double* weights  # scratch
 
 
+cdef inline bint uses_panels(idx size) noexcept nogil:
+    return size >= max(<idx>BLAS_SIZE, 6 * PANEL)
+
+
 cdef int allocate_ldl(Ldl* f, Arena arena, idx size) except -1:
     prepare_products(size)
     f.ld = padded(size)
     f.order = arena.indices(size)
     f.upper = arena.empty(size * f.ld)
     f.variance = arena.empty(size)
-    f.weights = arena.empty(size)
+    f.weights = arena.empty(size * (PANEL if uses_panels(size) else 1))
     return 0
 
 
@@ -51,14 +58,36 @@ cdef void pivot(Ldl* f, const double* cov, idx stride, idx j, idx count) noexcep
         row[j], row[best] = row[best], row[j]
 
 
+cdef inline void read_row(Ldl* f, const double* cov, idx stride, idx j, idx size) noexcept nogil:
+    cdef double* row = f.upper + j * f.ld
+    cdef idx k
+    clear(row, size)
+    for k in range(j + 1, size):
+        row[k] = cov[f.order[j] * stride + f.order[k]]
+
+
+cdef void begin_panel(Ldl* f, const double* cov, idx stride, idx first, idx size) noexcept nogil:
+    """PANEL rows of covariances, given the variables before `first`."""
+    cdef idx i, k
+    cdef double* columns = f.upper + first
+    for k in range(first):
+        for i in range(PANEL):
+            f.weights[k * PANEL + i] = columns[k * f.ld + i] * f.variance[k]
+    for i in range(first, first + PANEL):
+        read_row(f, cov, stride, i, size)
+    gemm(True, size - first, PANEL, first, -1, columns, f.ld, f.weights, PANEL, 1,
+         columns + first * f.ld, f.ld)
+
+
 cdef double factorise(Ldl* f, const double* cov, idx stride, idx count, idx size) noexcept nogil:
     """Condition the `size` variables in f.order on the first `count`, one at a time.
 
     Returns the smallest share left: zero if those `count` variables are singular.
     """
-    cdef idx j, k, start
+    cdef idx j, k, start, first
     cdef double share, inverse, least = 1
     cdef double* row
+    cdef bint in_panels = uses_panels(size)
     for j in range(count):
         f.variance[j] = cov[f.order[j] * (stride + 1)]
     for j in range(count):
@@ -66,22 +95,27 @@ cdef double factorise(Ldl* f, const double* cov, idx stride, idx count, idx size
         if share < PIVOT_SHARE:
             pivot(f, cov, stride, j, count)
             share = share_left(f, cov, stride, j)
+            in_panels = False  # a panel is for the order that it was begun in
+        first = j - j % PANEL  # row j already allows for the rows before this
+        if not (in_panels and 0 < first <= count - PANEL):
+            first = 0
+            read_row(f, cov, stride, j, size)
+        elif j == first:
+            begin_panel(f, cov, stride, first, size)
         row = f.upper + j * f.ld
-        clear(row, size)
         if not share > NULL_SHARE:
+            clear(row, size)
             f.variance[j] = least = 0
             continue
         least = min(least, share)
-        for k in range(j + 1, size):
-            row[k] = cov[f.order[j] * stride + f.order[k]]
         start = j + 1 - (j + 1) % LANES
-        if j > 0 and j + 1 < size:
-            for k in range(j):
+        if j > first and j + 1 < size:
+            for k in range(first, j):
                 f.weights[k] = f.upper[k * f.ld + j] * f.variance[k]
-            row_product(row + start, row + start, -1, f.weights, 1, f.upper + start, j,
-                        size - start, f.ld)
-            for k in range(start, j + 1):
-                row[k] = 0
+            row_product(row + start, row + start, -1, f.weights + first, 1,
+                        f.upper + first * f.ld + start, j - first, size - start, f.ld)
+        for k in range(first if first else start, j + 1):
+            row[k] = 0
         inverse = 1 / f.variance[j]
         for k in range(j + 1, count):
             f.variance[k] -= row[k] * (row[k] * inverse)

@@ -104,6 +104,24 @@ def test_memory_in_use_counts_but_cached_files_do_not(machine, swap, room):
     assert _memory.available_bytes() == room * GIB
 
 
+@linux_paths
+def test_swap_that_a_group_may_not_use_is_no_help(machine):
+    files = {"0/job/memory.max": 8 * GIB, "0/job/memory.stat": f"anon {7 * GIB}"}
+    machine("0::/job\n", V2, files | {"0/job/memory.swap.max": 0}, 16 * GIB)
+    assert _memory.available_bytes() == GIB
+    stat = f"total_rss {6 * GIB}\nhierarchical_memsw_limit {8 * GIB}"
+    files = {"0/old/memory.limit_in_bytes": 8 * GIB, "0/old/memory.stat": stat}
+    machine("4:memory:/old\n", V1, files, 16 * GIB)
+    assert _memory.available_bytes() == 2 * GIB
+
+
+@linux_paths
+def test_the_mounted_group_of_another_job_does_not_bind(machine):
+    files = {"1/memory.max": GIB, "1/cpu.max": "50000 100000"}
+    machine("0::/user.slice\n", [*V2, ("/docker/abc", "cgroup2", "rw")], files)
+    assert (_memory.available_bytes(), _cgroups.usable_cpus()) == (60 * GIB, 64)
+
+
 def test_without_control_groups_the_machine_is_the_limit(machine):
     machine("", [], {})
     assert (_memory.available_bytes(), _cgroups.usable_cpus()) == (60 * GIB, 64)

@@ -51,6 +51,7 @@ def test_only_what_changed_is_compiled_again_and_stale_builds_go(build, tmp_path
     assert builds_in(tmp_path) == {NATIVE, "scalar"}
 
     (tmp_path / "pyx/part.pxi").write_text("answer = 2\n")
+    os.utime(tmp_path / "pyx/part.pxi", (0, 0))  # as from an archive: only the content tells
     assert build(IN_PLACE) == {f"{NATIVE}.tiny"}
     assert builds_in(tmp_path) == {NATIVE}
     folder = tmp_path / "fastkf/_kernels" / NATIVE
@@ -66,6 +67,16 @@ def test_a_wheel_has_every_build_unless_told_otherwise(build, tmp_path):
     assert builds_in(tmp_path / "wheel") == {NATIVE}
     build("--build-lib=wheel", _PYTHON_HOST_PLATFORM="macosx-11.0-universal2")
     assert builds_in(tmp_path / "wheel") == {"baseline"}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="the compiler is a shell script")
+def test_a_source_that_changes_during_a_build_is_not_cached(build, tmp_path):
+    compiler = tmp_path / "meddling-cc"
+    compiler.write_text('#!/bin/sh\necho "# edited" >>pyx/part.pxi\nexec cc "$@"\n')
+    compiler.chmod(0o755)
+    with pytest.raises(RuntimeError, match="tiny changed meanwhile"):
+        build(IN_PLACE, CC=str(compiler))
+    assert not [*tmp_path.glob("build/kernels/tiny*")]
 
 
 def test_mistakes_are_named(build):

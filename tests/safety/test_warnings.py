@@ -81,3 +81,10 @@ def test_reading_a_workbook_that_openpyxl_warns_of(monkeypatch, tmp_path):
 def test_the_command(monkeypatch):
     monkeypatch.setattr(_commands, "run", lambda options: True)
     assert overlap(monkeypatch, _commands, "run", lambda: cli.main(["demo"])) == [0, 0]
+
+
+def test_the_command_keeps_a_filter_that_is_added_while_it_runs(monkeypatch):
+    before = list(warnings.filters)
+    monkeypatch.setattr(_commands, "run", lambda options: warnings.simplefilter("once") or True)
+    assert cli.main(["demo"]) == 0
+    assert warnings.filters == [("once", None, Warning, None, 0), *before]

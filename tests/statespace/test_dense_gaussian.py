@@ -42,6 +42,19 @@ def test_a_size_that_every_build_gives_to_blas():
     check(model, models.noise(rng, 3, 3), mean, cov)
 
 
+@pytest.mark.parametrize("twin", [None, 40, 160, 167])
+def test_errors_that_every_build_factorises_in_panels(twin):
+    """A series whose error is nearly that of another changes the order, in or between panels."""
+    rng = np.random.default_rng(0)
+    model, mean, cov = models.random_model(rng, 2, 270)
+    root = np.eye(270) + rng.normal(size=(270, 270)) / 60
+    if twin:
+        root[twin] = root[3] + 0.1 * root[twin]
+    y = models.noise(rng, 2, 270, 0.05)
+    y[0] = rng.normal(size=270)
+    check(model.replace(obs_cov=root @ root.T), y, mean, cov)
+
+
 @pytest.mark.parametrize("m", [2, 11])
 @pytest.mark.parametrize("diagonal", [True, False])
 @pytest.mark.parametrize(
