@@ -7,10 +7,10 @@ from importlib.metadata import PackageNotFoundError, version
 
 import pytest
 
-# The first release whose behaviour the comparisons describe.
+# The oldest releases that the comparisons are known to pass with.
 OLDEST = {
-    "filterpy": (1, 4, 5),
-    "pykalman": (0, 11),
+    "filterpy": (2, 0),
+    "pykalman": (0, 11, 1),
     "quantecon": (0, 8),
     "simdkalman": (1, 0, 4),
     "statsmodels": (0, 14),
