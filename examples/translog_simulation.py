@@ -36,25 +36,29 @@ def rejects(test, **options):
         return np.nan
 
 
+def ignore_doubts():
+    """Fragile fits count like the others. Filters belong to a process, so no task sets one."""
+    warnings.simplefilter("ignore", fk.FastKFWarning)
+
+
 def replicate(technology, years, two_step, starts, rng):
     data = fk.simulate_translog(
         years=years, technology=technology, endogeneity=0.5 * two_step, rng=rng
     )
     options = {**COLUMNS, "technology": technology}
     model = fk.TranslogModel(data, **options, instruments=INSTRUMENTS if two_step else None)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fk.FastKFWarning)  # fragile fits count like the others
-        fit = model.fit(starts=starts, rng=rng)
-        ratios = ((fit.params - TRUTH) / fit.std_errors)[TRUTH.index]
-        row = {"converged": fit.converged, "covered": (ratios.abs() < 1.96).mean()}
-        row["z²"] = (ratios**2).mean()
-        if two_step:
-            row["score"] = rejects(fit.test_overidentification)
-            row["lr"] = rejects(fit.test_overidentification, method="lr")
+    fit = model.fit(starts=starts, rng=rng)
+    ratios = ((fit.params - TRUTH) / fit.std_errors)[TRUTH.index]
+    row = {"converged": fit.converged, "covered": (ratios.abs() < 1.96).mean()}
+    row["z²"] = (ratios**2).mean()
+    if two_step:
+        row["score"] = rejects(fit.test_overidentification)
+        row["lr"] = rejects(fit.test_overidentification, method="lr")
     return row
 
 
 def main(replicates=200, starts=8, executor=None, cases=CASES):
+    ignore_doubts()
     print("Simulated. Coverage of 95% intervals for B, and rejections by 5% tests of true nulls.")
     for case in cases:
         rows = fk.repeat(partial(replicate, *case, starts), replicates, rng=0, executor=executor)
@@ -65,5 +69,5 @@ def main(replicates=200, starts=8, executor=None, cases=CASES):
 
 
 if __name__ == "__main__":
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(initializer=ignore_doubts) as pool:
         main(*map(int, sys.argv[1:3]), executor=pool)
