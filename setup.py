@@ -47,9 +47,9 @@ FLAGS = {
     "scalar": ["-O2", "-g0", "-DFK_SCALAR", "-ffp-contract=off", *NO_AUTOMATIC_VECTORS, *COMMON],
     "checked": ["-O1", "-g", "-DFK_CHECKED", *COMMON, *SANITIZE],
 }
-# Its loops use vectors by hand, and the compiler's attempts on the short scalar ones cost time.
+# Their loops use vectors by hand, and the compiler's attempts on the short scalar ones cost time.
 # Clang 14 would also keep a tile in memory, to copy it out.
-OWN_FLAGS = {"kalman": [*NO_AUTOMATIC_VECTORS, "-fno-builtin-memcpy"]}
+OWN_FLAGS = dict.fromkeys(["kalman", "fit"], (*NO_AUTOMATIC_VECTORS, "-fno-builtin-memcpy"))
 # GCC on Windows spills AVX registers to a stack that it has not aligned (GCC bug 54412).
 MINGW_AVX = ["-Wa,-muse-unaligned-vector-move"]
 
@@ -179,7 +179,7 @@ class BuildKernels(build_ext):
         return subprocess.run(command, input=b"", capture_output=True).returncode == 0
 
     def set_flags(self, kernel: Kernel) -> None:
-        flags = FLAGS[kernel.build] + OWN_FLAGS.get(kernel.source.stem, [])
+        flags = [*FLAGS[kernel.build], *OWN_FLAGS.get(kernel.source.stem, ())]
         kernel.extra_link_args = SANITIZE if kernel.build == "checked" else []
         if self.family == "msvc":
             flags = ["/O2"]

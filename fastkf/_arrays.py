@@ -12,6 +12,8 @@ from fastkf._kernels import kalman
 from fastkf._memory import require_memory
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 # How far a covariance may be from symmetric and positive semidefinite, as a share of the
 # variances involved: room for the round-off of computing it in double or in single precision.

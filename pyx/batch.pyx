@@ -2,7 +2,7 @@
 
 The lanes run plain recursions, and measure as they go how much those magnify round-off. A series
 for which that is too much, or that fails in any way, is only marked as not done: the engine has
-the careful methods and words the errors. The loops are in batch/. This file checks the arrays,
+the augmented filter and words the errors. The loops are in batch/. This file checks the arrays,
 hands out groups of series, and releases the GIL.
 """
 

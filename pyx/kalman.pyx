@@ -1,18 +1,17 @@
-"""The Kalman engine: one pass over one data set, driven from Python.
+"""The Kalman engine. A Run is one pass over one data set, and a Workspace serves a whole fit.
 
 The loops are in statespace/ and the small-matrix algebra in linalg/. They are included rather
-than imported, so that the compiler can specialise them for small models. This file allocates
-for them, releases the GIL, and lets Ctrl-C through. A failure is left in `status`.
+than imported, so that the compiler can specialise them for small models. This file makes
+their output arrays. A failure is left in `status`.
 """
 
 cimport cython
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport NAN, isfinite, log
-from libc.stdlib cimport free, realloc
+from libc.math cimport NAN, isfinite
+from libc.stdlib cimport free
 from libc.string cimport memset
 
-from buffers cimport holds_doubles
 from simd cimport flush_subnormals, padded, restore_subnormals
 
 from fastkf._memory import require_memory
@@ -20,7 +19,14 @@ from fastkf._memory import require_memory
 include "linalg/arena.pxi"
 include "linalg/vectors.pxi"
 include "linalg/blas.pxi"
+include "linalg/lapack.pxi"
 include "linalg/products.pxi"
+include "linalg/matrices.pxi"
+include "linalg/lu.pxi"
+include "linalg/wide.pxi"
+include "linalg/stein.pxi"
+include "linalg/refinement.pxi"
+include "linalg/sylvester.pxi"
 include "linalg/ldl.pxi"
 include "linalg/covariance.pxi"
 include "statespace/sparse.pxi"
@@ -28,167 +34,64 @@ include "statespace/transition.pxi"
 include "statespace/relabel.pxi"
 include "statespace/system.pxi"
 include "statespace/start.pxi"
+include "statespace/stationary.pxi"
 include "statespace/observations.pxi"
+include "statespace/collapse.pxi"
 include "statespace/filter.pxi"
 include "statespace/steady_state.pxi"
 include "statespace/columns.pxi"
-include "statespace/backlog.pxi"
+include "statespace/deferred_collapse.pxi"
 include "statespace/round_off.pxi"
-include "statespace/careful_filter.pxi"
+include "statespace/totals.pxi"
+include "statespace/augmented_filter.pxi"
 include "statespace/smoother.pxi"
 include "statespace/repair.pxi"
 include "statespace/column_smoother.pxi"
-include "statespace/totals.pxi"
+include "statespace/gradient_terms.pxi"
 include "statespace/gradient.pxi"
+include "statespace/passes.pxi"
+include "statespace/checkpoints.pxi"
+include "statespace/workspace.pxi"
 include "statespace/tangent.pxi"
 include "statespace/simulate.pxi"
 include "statespace/stream.pxi"
 
 cdef double MISSING = NAN
-cdef double WORK_PER_CHUNK = 3e8  # multiplications between looks at Ctrl-C
-
 cdef tuple FILTER_COVARIANCES = ("predicted_cov", "filtered_cov")
-cdef str LESS_OUTPUT = "Use fewer periods, or loglike(), which keeps nothing per period."
 
 
 @cython.final
-cdef class Run:
+cdef class Run(Pass):
     """One use of a System on data y of shape (n,) or (n, p). Call one method, once."""
 
     cdef System system
-    cdef cnp.ndarray y
-    cdef Arena arena
-    cdef idx n, chunk
-    cdef Filter f
-    cdef Careful careful
-    cdef Smoother backward
     cdef Repair repair
-    cdef Gradient totals
-    cdef ColumnSmoother column_smoother
-    cdef idx record_capacity
-    cdef readonly idx unidentified  # diffuse directions left in the state after the data
-    cdef readonly idx forgotten  # and those that left it unseen
 
     def __cinit__(self, System system not None, cnp.ndarray y not None):
-        cdef const Model* s = &system.model
-        if not (y.ndim == 1 and s.p == 1 or y.ndim == 2 and y.shape[1] == s.p):
-            raise ValueError("y does not have one column per series")
-        if not holds_doubles(y) or not cnp.PyArray_ISBEHAVED_RO(y):
-            raise ValueError("y is not an aligned float64 array")
-        self.system, self.y, self.n = system, y, y.shape[0]
-        self.f.reader.data = <const char*>cnp.PyArray_DATA(y)
-        self.f.reader.period_stride = y.strides[0]
-        self.f.reader.series_stride = y.strides[1] if y.ndim == 2 else 0
-        cdef double m = s.m, p = s.p
-        self.chunk = 1 + <idx>(WORK_PER_CHUNK / (
-            (m + p) * (m * m + 100) + s.correlated * p * p * p / 6))
+        self.system = system
+        self.read(y, system.model.p)
 
     def __dealloc__(self):
-        free(self.careful.records)
+        free(self.augmented.records)
 
-    @property
-    def status(self):
-        return self.f.status
-
-    @property
-    def failure(self):
-        """The period and series at which the status was set, and any mismatch found there."""
-        return self.f.t, self.f.failed_series, self.careful.mismatch
-
-    @property
-    def imprecise_period(self):
-        return self.f.imprecise_period
-
-    @property
-    def untroubled(self):
-        return self.f.status == FINE and self.f.imprecise_period < 0 and self.unidentified == 0
-
-    @property
-    def diffuse_periods(self):
-        return self.careful.diffuse_periods
-
-    @property
-    def fragile_periods(self):
-        """In how many of the first periods Z P Z' may cancel, if it is formed from P."""
-        cdef const Careful* k = &self.careful
-        return k.split_periods if k.backlog.ever_open or self.system.model.finite_columns else 0
-
-    @property
-    def constrained(self):
-        """Whether the gradient needs a System with `seed_all`."""
-        return self.careful.constrained
-
-    @property
-    def sums(self):
-        """Observations used, those of them spent on a diffuse start, sum log F, sum v^2 / F."""
-        cdef const Sums* sums = &self.f.sums
-        return (sums.count, self.careful.columns.finite - self.system.model.finite_columns,
-                sums.log_det + log(sums.product), sums.squares)
-
-    @property
-    def loglike(self):
-        return loglike_of(&self.f.sums)
-
-    cdef int start(self, idx periods, bint writing=False, bint smoothing=False,
-                   double scratch=0) except -1:
+    cdef int start(self, idx periods, bint writing=False, bint smoothing=False) except -1:
         cdef const Model* s = &self.system.model
         if self.arena is not None:
             raise RuntimeError("a Run serves once")
         if 0 < s.periods < periods:
             raise ValueError("the time-varying matrices end too soon")
         self.arena = Arena.__new__(Arena)
-        self.arena.expect(scratch)
-        allocate_filter(&self.f, self.arena, s, self.n if smoothing else -1)
-        return allocate_careful(&self.careful, self.arena, &self.f, self.n, writing)
+        return self.begin(s, self.n if smoothing else -1, writing, smoothing)
 
-    cdef void restart(self, idx earliest_fold) noexcept:
-        cdef Reader reader = self.f.reader
-        cdef double* records = self.careful.records
-        memset(&self.f, 0, sizeof(Filter))
-        memset(&self.careful, 0, sizeof(Careful))
-        self.f.reader, self.careful.records, self.arena = reader, records, None
-        self.careful.earliest_fold = earliest_fold
-
-    cdef int make_room_for_records(self) except -1:
-        """Nobody knows in advance how long the columns stay in use."""
-        cdef idx capacity = min(self.n, 2 * self.record_capacity + self.f.model.m + 8)
-        cdef idx size = capacity * self.careful.record_size
-        require_memory(size, "Smoothing through the start of this model", LESS_OUTPUT)
-        cdef void* records = realloc(self.careful.records, size * sizeof(double))
-        if records == NULL:
-            raise MemoryError("cannot allocate the smoother's records")
-        self.careful.records, self.record_capacity = <double*>records, capacity
-        return 0
-
-    cdef int advance(self, idx end) except -1:
-        cdef Filter* f = &self.f
-        cdef Careful* k = &self.careful
-        cdef idx stop
-        cdef unsigned mode
-        while f.t < end and f.status == FINE:
-            stop = min(end, f.t + self.chunk)
-            if k.split and f.tape.kept:
-                if f.t == self.record_capacity:
-                    self.make_room_for_records()
-                stop = min(stop, self.record_capacity)
-            with nogil:
-                mode = flush_subnormals()
-                if k.active:
-                    run_careful_filter(k, f, stop)
-                if not k.active:
-                    run_fast_filter(f, stop)
-                restore_subnormals(mode)
-            if f.status == FINE and not isfinite(f.sums.squares):
-                f.status = OVERFLOW
-            PyErr_CheckSignals()
-        self.unidentified = live_diffuse(&k.columns)
-        self.forgotten = k.columns.count - k.columns.finite - self.unidentified
+    cdef int filter_to(self, idx end) except -1:
+        with nogil:
+            self.advance(end)
         return 0
 
     cdef dict record(self, idx rows, idx start_rows, tuple covariances=FILTER_COVARIANCES):
         """Filter `rows` more periods, and return all that the filter makes."""
         cdef Outputs* out = &self.f.out
-        cdef Careful* k = &self.careful
+        cdef Augmented* k = &self.augmented
         cdef idx m = self.f.model.m, p = self.f.model.p, columns = self.f.model.columns, j
         cdef dict outputs = {}
         out.first = self.f.t
@@ -204,7 +107,7 @@ cdef class Run:
             k.signal_cov = new_output(outputs, "predicted_signal_cov", start_rows, p, p)
             memset(k.predicted_diffuse, 0, start_rows * columns * m * sizeof(double))
             memset(k.filtered_diffuse, 0, start_rows * columns * m * sizeof(double))
-        self.advance(out.first + rows)
+        self.filter_to(out.first + rows)
         if self.f.status == FINE and rows > 0:
             for j in range((rows - 1) * m, rows * m):
                 if not (isfinite(out.filtered_mean[j])
@@ -223,25 +126,25 @@ cdef class Run:
 
     def likelihood(self, idx burn=0):
         """Filter, keeping only the sums, and those only after the first `burn` periods."""
-        cdef Backlog* q = &self.careful.backlog
+        cdef Deferred* q = &self.augmented.deferred
         cdef Sums* waiting = &q.trial_sums
         self.start(self.n)
         if burn > 0:
-            self.advance(min(burn, self.n))
+            self.filter_to(min(burn, self.n))
             self.f.sums = Sums(0, 0, 1, 0)
             if q.open and self.f.status == FINE:  # it will add terms of the burnt periods too
-                try_backlog(q, &self.careful.columns, self.careful.tolerance)
+                try_deferred(q, &self.augmented.columns, self.augmented.tolerance)
                 self.f.sums = Sums(-waiting.count, -waiting.log_det, 1 / waiting.product,
                                    -waiting.squares)
-        self.advance(self.n)
+        self.filter_to(self.n)
 
     def tangent(self, tuple changes not None, cnp.ndarray start_cov not None):
         """(n, 4): each period's sums of log F and of v^2 / F, each followed by its derivative.
 
-        None unless the start is finite, the errors uncorrelated, and every F safely positive.
+        None unless the errors are uncorrelated, and every F safely positive.
         """
         cdef const Model* s = &self.system.model
-        if s.correlated or not s.regular or s.columns > s.finite_columns:
+        if s.correlated or not s.regular:
             return None
         cdef Tangent g
         cdef dict outputs = {}
@@ -267,7 +170,7 @@ cdef class Run:
         require_memory(self.n, "A log-likelihood per period", LESS_OUTPUT)
         self.start(self.n)
         self.f.out.loglike = new_output(outputs, "terms", self.n)
-        self.advance(self.n)
+        self.filter_to(self.n)
         return outputs["terms"]
 
     def filter(self, idx start_rows=0):
@@ -280,10 +183,16 @@ cdef class Run:
         """The filter's arrays for `steps` periods after the data."""
         self.check_memory("This forecast", steps, 2, steps, False)
         self.start(self.n + steps, True)
-        self.advance(self.n)
+        self.filter_to(self.n)
         self.f.reader.data = <const char*>&MISSING
         self.f.reader.period_stride = self.f.reader.series_stride = 0
-        return self.record(steps, steps if self.careful.split else 0)
+        return self.record(steps, steps if self.augmented.split else 0)
+
+    def smoothed_moments(self):
+        """The smoothed means and covariances alone, which lets many series be collapsed."""
+        self.may_collapse = True
+        outputs = self.smooth()
+        return outputs.get("smoothed_mean"), outputs["smoothed_cov"]
 
     def smooth(self, bint steps=False, idx start_rows=0):
         """The filter's and smoother's arrays; with `steps`, also r, N and lag-one covariances."""
@@ -291,31 +200,33 @@ cdef class Run:
         cdef ColumnSmoother* w = &self.column_smoother
         cdef idx n = self.n, m = self.system.model.m, p = self.system.model.p, j
         self.check_memory("The smoother's output", n, 3 + 2 * steps, start_rows, True)
-        self.system.prepare_backward()
+        prepare_backward(&self.system.model, self.system.arena)
         self.start(n, True, True)
         cdef dict outputs = self.record(n, 0, FILTER_COVARIANCES + ("smoothed_cov",))
         if self.f.status != FINE:
             return outputs
         allocate_smoother(b, self.arena, &self.f)
         b.repair = &self.repair
-        allocate_repair(b.repair, self.arena, &self.f, &self.careful)
+        allocate_repair(b.repair, self.arena, &self.f, &self.augmented)
         b.mean = new_output(outputs, "smoothed_mean", n, m)
         b.cov = self.f.out.filtered_cov + n * m * m
         if steps:
             b.scores = new_output(outputs, "scores", n, m)
             b.information = new_output(outputs, "information", n, m, m)
             b.lag_cov = new_output(outputs, "lag_cov", n, m, m)
-        if self.careful.split_periods:
-            allocate_column_smoother(w, self.arena, &self.careful)
+        if self.augmented.split_periods:
+            allocate_column_smoother(w, self.arena, &self.augmented)
         if start_rows > 0:
-            w.start_rows = min(start_rows, self.careful.split_periods)
+            w.start_rows = min(start_rows, self.augmented.split_periods)
             w.diffuse = new_output(outputs, "smoothed_diffuse", w.start_rows, w.unidentified, m)
             w.signal_cov = new_output(outputs, "smoothed_signal_cov", w.start_rows, p, p)
         self.go_back()
-        if b.repair.run_start == self.careful.split_periods > 0 and not self.careful.earliest_fold:
+        if b.repair.run_start == self.augmented.split_periods > 0 and not self.earliest_collapse:
             # The columns joined P too soon for their variance to be found by subtraction.
             outputs.clear()
-            self.restart(b.repair.run_stop)
+            free(self.augmented.records)
+            self.augmented.records, self.arena = NULL, None
+            self.earliest_collapse = b.repair.run_stop
             return self.smooth(steps, start_rows)
         for j in range(m if n else 0):  # whatever overflows on the way back stays so
             if not (isfinite(b.mean[j]) and isfinite(b.cov[j * (m + 1)])):
@@ -332,52 +243,11 @@ cdef class Run:
         while b.t > 0:
             with nogil:
                 mode = flush_subnormals()
-                if b.tape.moments != NULL:
-                    run_gradient(&self.totals, &self.column_smoother, b,
-                                 self.careful.split_periods, max(0, b.t - self.chunk))
-                else:
-                    run_smoother(&self.column_smoother, b, self.careful.split_periods,
-                                 max(0, b.t - self.chunk))
+                run_smoother(&self.column_smoother, b, self.augmented.split_periods,
+                             max(0, b.t - self.chunk))
                 restore_subnormals(mode)
             PyErr_CheckSignals()
         return 0
-
-    def gradient(self, bint skip_transition=False):
-        """The gradient by name, with "noise" for R Q R' and a stationary start taken as known.
-
-        With `skip_transition`, that entry means nothing.
-        """
-        cdef const Model* s = &self.system.model
-        cdef Smoother* b = &self.backward
-        cdef Gradient* g = &self.totals
-        cdef idx n = self.n, m = s.m, ld = padded(m)
-        cdef double varying = s.forward.step + s.noise.step + s.design.step + s.obs_cov.step
-        cdef double scratch = n * ((m + 1.0 + 2 * s.p) * ld + 6 * s.p) + 32.0 * (m + s.p) * ld
-        require_memory(scratch + 3 * varying * n, "The gradient", "Use fewer periods.")
-        self.system.prepare_backward()
-        self.start(n, False, True, scratch)
-        self.f.tape.moments = self.arena.empty(n * (m + 1) * ld)
-        self.advance(n)
-        if self.f.status != FINE or self.careful.constrained:
-            return {}
-        allocate_smoother(b, self.arena, &self.f)
-        allocate_gradient(g, self.arena, &self.f)
-        g.skips_transition = skip_transition
-        if self.careful.split_periods:
-            allocate_column_smoother(&self.column_smoother, self.arena, &self.careful)
-        self.go_back()
-        find_start_gradient(b)
-        cdef Total mean = Total(b.score.mean, 0, 1, m), cov = Total(b.result, 0, m, m)
-        return {
-            "transition": write_total(&g.transition, n, False, False),
-            "noise": write_total(&g.noise, n, False, True),
-            "state_intercept": write_total(&g.state_intercept, n, True, False),
-            "design": write_total(&g.design, n, False, False),
-            "obs_cov": write_total(&g.obs_cov, n, False, True),
-            "obs_intercept": write_total(&g.obs_intercept, n, True, False),
-            "initial_mean": write_total(&mean, n, True, False),
-            "initial_cov": write_total(&cov, n, False, True),
-        }
 
     def smooth_with_errors(self, cnp.ndarray starts not None, cnp.ndarray shocks not None,
                            cnp.ndarray normals not None):
@@ -407,7 +277,7 @@ cdef class Run:
             b.filtered_mean, b.scores = b.mean, scores + draw * n * m
             self.column_smoother.error = start + (2 * draw + 1) * m
             with nogil:
-                replay_errors(&self.f, &self.careful, b.row, b.mean, start_root,
+                replay_errors(&self.f, &self.augmented, b.row, b.mean, start_root,
                               start + 2 * draw * m, shock + draw * n * m, normal + draw * n * p, n)
             self.go_back()
         return outputs

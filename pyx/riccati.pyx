@@ -22,15 +22,17 @@ include "linalg/products.pxi"
 include "linalg/matrices.pxi"
 include "linalg/lu.pxi"
 include "linalg/wide.pxi"
+include "linalg/stein.pxi"
+include "linalg/refinement.pxi"
+include "linalg/sylvester.pxi"
 include "regulator/inputs.pxi"
-include "regulator/stein.pxi"
-include "regulator/refinement.pxi"
-include "regulator/sylvester.pxi"
 include "regulator/balance.pxi"
 include "regulator/candidate.pxi"
 include "regulator/doubling.pxi"
 include "regulator/pencil.pxi"
 include "regulator/exogenous.pxi"
+
+load_lapack()
 
 
 cdef int prepare(idx size) except -1:
@@ -256,6 +258,8 @@ def solve_sylvester(cnp.ndarray a not None, cnp.ndarray b, cnp.ndarray c not Non
     cdef double* right = left if b is None else read_matrix(arena, b, k, k)
     cdef double* x = read_matrix(arena, c, n, k)
     cdef Stein s
+    cdef double error
     transpose_into(left, read_matrix(arena, a, n, n), n, n)
-    error = solve_accurately(arena, &s, left, right, x, n, k)
+    with nogil:
+        error = solve_accurately(arena, &s, left, right, x, n, k)
     return write_matrix(x, n, k), error

@@ -7,6 +7,8 @@ from fastkf.estimation._custom_results import CustomResults
 from fastkf.estimation._em import EMResult, em
 from fastkf.estimation._hypothesis import HypothesisTest
 from fastkf.estimation._parameter import Parameter
+from fastkf.estimation._precision import Precision
+from fastkf.estimation._search import Maximum, free_constraints, new_optimiser
 from fastkf.estimation._repeat import repeat
 from fastkf.estimation._report import Summary
 from fastkf.estimation._results import Results

@@ -1,54 +1,62 @@
-"""Smooth maps from unconstrained coordinates onto the values that a parameter may take.
-
-A bound is a fold, as in variance = x², and not an asymptote, as in exp(x). So a search can reach
-it, a maximum there is an ordinary maximum in x, and a false one shows as a saddle.
-"""
+"""The values that a parameter may take. The maps onto them are in `pyx/fit/constraints.pxi`."""
 
 from dataclasses import dataclass
-from functools import cache
-from math import inf, pi
-from typing import Any
+from math import frexp, inf, ldexp
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastkf._arrays import Array
-from fastkf._errors import InputError, NumericalError
+from fastkf._errors import InputError
+from fastkf._kernels.fit import Kind
+
+Range = tuple[float, float]
 
 # A stationary start needs its roots strictly inside the unit circle.
 _LARGEST_CORRELATION = 1 - 1e-7
 
 
+def _eighth(size: float) -> float:
+    """A power of two, so that sums and products of a few such steps are exact."""
+    return ldexp(1, frexp(size)[1] - 4)
+
+
 @dataclass(frozen=True)
 class Constraint:
-    """Any real array. There is one coordinate for each reported entry."""
+    """Any real array. There is one unconstrained coordinate for each reported entry."""
 
     shape: tuple[int, ...]
 
-    reach = inf  # the longest step that means anything
-    joint = False  # whether one coordinate at its edge puts all entries on the boundary
+    joint = False  # whether one coordinate at its bound puts all entries on the boundary
+    coupled = False  # whether the values allowed to an entry depend on the others
+
+    def block(self, size: int) -> tuple[int, int, int, float, float]:
+        """As the kernel's `Constraints` takes it."""
+        return Kind.FREE, size, 1, 0, 0
 
     def coordinates(self, value: Array) -> Array:
-        """The inverse of `value`. Raises InputError for a value that is not allowed."""
+        """Raises InputError for a value that is not allowed."""
         return value.ravel()
-
-    def value(self, x: Array) -> Array:
-        return x.reshape(self.shape).copy()
 
     def entries(self, value: Array) -> Array:
         """The numbers that a table of estimates lists."""
-        return np.ravel(value)
+        return value.ravel()
 
     def positions(self) -> list[tuple[int, ...]]:
-        return list(np.ndindex(self.shape))
+        return list(np.ndindex(self.shape)) if self.shape else [()]
 
-    def nearest_edge(self, x: Array) -> Array:
-        """The closest fold of each coordinate; NaN where there is none."""
-        return np.full(len(x), np.nan)
+    def ranges(self, size: int) -> list[Range]:
+        """The least and greatest value of each entry."""
+        return [(-inf, inf)] * size
 
-    def magnitudes(self) -> list[NDArray[np.intp]]:
-        """Groups of coordinates that scale together, like a standard deviation."""
-        return []
+    def grid(self, start: Array) -> list[tuple[float, float]]:
+        """An origin near zero and a step for each entry. Any four steps are allowed."""
+        grid = []
+        for value, (low, high) in zip(start.ravel().tolist(), self.ranges(start.size), strict=True):
+            origin = min(max(0.0, low), high)
+            room = max(high - origin, low - origin, key=abs)
+            size = min(max(abs(value), abs(origin)) or 1.0, abs(room))
+            grid.append((origin, _eighth(size) if room > 0 else -_eighth(size)))
+        return grid
 
     def draw(self, x: Array, spread: Array, rng: np.random.Generator) -> Array:
         """A random start. `spread` is the step that visibly changes the likelihood."""
@@ -57,9 +65,6 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Fixed(Constraint):
-    def coordinates(self, value: Array) -> Array:
-        return np.empty(0)
-
     def positions(self) -> list[tuple[int, ...]]:
         return []
 
@@ -71,24 +76,18 @@ class HalfLine(Constraint):
     bound: float
     sign: int
 
+    def block(self, size: int) -> tuple[int, int, int, float, float]:
+        return Kind.HALF_LINE, size, 1, self.bound, self.sign
+
     def coordinates(self, value: Array) -> Array:
         distance = self.sign * (value.ravel() - self.bound)
-        if (distance < 0).any():
+        if min(distance.tolist()) < 0:
             side = "least" if self.sign > 0 else "most"
             raise InputError(f"it must be at {side} {self.bound:g}")
         return np.sqrt(distance)
 
-    def value(self, x: Array) -> Array:
-        square = (x * x).reshape(self.shape)
-        if self.sign < 0:
-            return self.bound - square
-        return self.bound + square if self.bound else square
-
-    def nearest_edge(self, x: Array) -> Array:
-        return np.zeros(len(x))
-
-    def magnitudes(self) -> list[NDArray[np.intp]]:
-        return list(np.arange(len(self.positions()))[:, None])
+    def ranges(self, size: int) -> list[Range]:
+        return [(self.bound, inf) if self.sign > 0 else (-inf, self.bound)] * size
 
     def draw(self, x: Array, spread: Array, rng: np.random.Generator) -> Array:
         return np.maximum(abs(x), spread) * np.exp(rng.normal(size=len(x)))
@@ -101,36 +100,30 @@ class Interval(Constraint):
     lower: float
     upper: float
 
-    reach = 0.25
-
-    @property
-    def _ends(self) -> list[float]:
-        return sorted((self.lower, self.upper), key=abs)
+    def block(self, size: int) -> tuple[int, int, int, float, float]:
+        near, far = sorted((self.lower, self.upper), key=abs)
+        return Kind.INTERVAL, size, 1, near, far
 
     def coordinates(self, value: Array) -> Array:
         if (value < self.lower).any() or (value > self.upper).any():
             raise InputError(f"it must lie from {self.lower:g} to {self.upper:g}")
-        near, far = self._ends
+        near, far = self.block(value.size)[3:]
         return np.arcsin(np.sqrt((value.ravel() - near) / (far - near)))
 
-    def value(self, x: Array) -> Array:
-        share = np.sin(x - pi * np.rint(x / pi)) ** 2
-        near, far = self._ends
-        mixture = (1 - share) * near + share * far
-        return np.reshape(np.minimum(np.maximum(mixture, self.lower), self.upper), self.shape)
-
-    def nearest_edge(self, x: Array) -> Array:
-        return np.rint(x / (pi / 2)) * (pi / 2)
+    def ranges(self, size: int) -> list[Range]:
+        return [(self.lower, self.upper)] * size
 
     def draw(self, x: Array, spread: Array, rng: np.random.Generator) -> Array:
         return np.arcsin(np.sqrt(rng.uniform(0.02, 0.98, len(x))))
 
 
 class Autoregression(Constraint):
-    """The coefficients whose partial autocorrelations are sin x (Durbin-Levinson)."""
+    """The coefficients whose partial autocorrelations are sin x."""
 
-    reach = 0.5
-    joint = True
+    joint = coupled = True
+
+    def block(self, size: int) -> tuple[int, int, int, float, float]:
+        return Kind.AUTOREGRESSION, size, 1, 0, _LARGEST_CORRELATION
 
     def coordinates(self, value: Array) -> Array:
         phi, partial = value.ravel(), np.empty(value.size)
@@ -139,16 +132,20 @@ class Autoregression(Constraint):
             if abs(r) > _LARGEST_CORRELATION + 1e-12:
                 raise InputError("it must be the coefficients of a stationary autoregression")
             phi = (phi[:lag] + r * phi[:lag][::-1]) / (1 - r * r)
-        return np.arcsin(np.clip(partial / _LARGEST_CORRELATION, -1, 1))
+        return np.arcsin((partial / _LARGEST_CORRELATION).clip(-1, 1))
 
-    def value(self, x: Array) -> Array:
-        phi: list[float] = []
-        for r in (_LARGEST_CORRELATION * np.sin(x)).tolist():
-            phi = [*(a - r * b for a, b in zip(phi, phi[::-1], strict=True)), r]
-        return np.array(phi).reshape(self.shape)
+    def ranges(self, size: int) -> list[Range]:
+        """A coefficient is most extreme where every root is 1 or -1."""
+        corners = np.zeros((size + 1, size + 1))
+        corners[:, 0] = -1
+        for factor in range(size):
+            corners[:, 1:] += (
+                np.where(np.arange(size + 1) > factor, 1, -1)[:, None] * corners[:, :-1]
+            )
+        return list(zip(corners.min(0)[1:].tolist(), corners.max(0)[1:].tolist(), strict=True))
 
-    def nearest_edge(self, x: Array) -> Array:
-        return (np.floor(x / pi) + 0.5) * pi
+    def grid(self, start: Array) -> list[tuple[float, float]]:
+        return [(0.0, 0.125)] * start.size
 
     def draw(self, x: Array, spread: Array, rng: np.random.Generator) -> Array:
         return rng.uniform(-1.3, 1.3, len(x))
@@ -159,6 +156,11 @@ class VectorAutoregression(Constraint):
 
     A map through partial autocorrelation matrices would depend on the units of the series.
     """
+
+    coupled = True
+
+    def block(self, size: int) -> tuple[int, int, int, float, float]:
+        return Kind.VECTOR_AUTOREGRESSION, size, self.shape[-1], 0, 0
 
     def _radius(self, x: Array) -> float:
         m = self.shape[-1]
@@ -171,10 +173,8 @@ class VectorAutoregression(Constraint):
             raise InputError(f"it must be stationary, but has a root of modulus {radius:.6g}")
         return value.ravel()
 
-    def value(self, x: Array) -> Array:
-        if self._radius(x) >= 1:
-            raise NumericalError("A stationary parameter has a root on or outside the unit circle.")
-        return super().value(x)
+    def grid(self, start: Array) -> list[tuple[float, float]]:
+        return [(0.0, 0.125)] * start.size
 
     def draw(self, x: Array, spread: Array, rng: np.random.Generator) -> Array:
         drawn = super().draw(x, spread, rng)
@@ -183,15 +183,13 @@ class VectorAutoregression(Constraint):
         return drawn * shrink**lags  # multiplies every root by `shrink`
 
 
-@cache
-def _triangle(size: int) -> Any:
-    return np.tril_indices(size)
-
-
 class Covariance(Constraint):
     """L L', for the lower triangle L."""
 
-    joint = True
+    joint = coupled = True
+
+    def block(self, size: int) -> tuple[int, int, int, float, float]:
+        return Kind.COVARIANCE, size, self.shape[0], 0, 0
 
     def coordinates(self, value: Array) -> Array:
         deviations = np.sqrt(abs(value.diagonal()))
@@ -206,24 +204,19 @@ class Covariance(Constraint):
             raise InputError("it must be positive semidefinite")
         return self.entries(root)
 
-    def value(self, x: Array) -> Array:
-        root = np.zeros(self.shape)
-        root[_triangle(len(root))] = x
-        return root @ root.T
-
     def entries(self, value: Array) -> Array:
-        return np.asarray(value[_triangle(len(value))])
+        return value[np.tri(len(value), dtype=bool)]
 
     def positions(self) -> list[tuple[int, ...]]:
         return [(i, j) for i in range(self.shape[0]) for j in range(i + 1)]
 
-    def nearest_edge(self, x: Array) -> Array:
-        rows, columns = _triangle(self.shape[0])
-        return np.where(rows == columns, 0.0, np.nan)
+    def ranges(self, size: int) -> list[Range]:
+        return [(0 if i == j else -inf, inf) for i, j in self.positions()]
 
-    def magnitudes(self) -> list[NDArray[np.intp]]:
-        return [np.flatnonzero(_triangle(self.shape[0])[0] == i) for i in range(self.shape[0])]
+    def grid(self, start: Array) -> list[tuple[float, float]]:
+        units = [8 * _eighth(variance**0.5 or 1.0) for variance in start.diagonal().tolist()]
+        return [((i == j) * units[i] ** 2, units[i] * units[j] / 8) for i, j in self.positions()]
 
     def draw(self, x: Array, spread: Array, rng: np.random.Generator) -> Array:
-        factors = np.exp(rng.normal(size=self.shape[0]))[_triangle(self.shape[0])[0]]
+        factors = np.exp(rng.normal(size=self.shape[0]))[np.tril_indices(self.shape[0])[0]]
         return np.asarray((x + spread * rng.normal(size=len(x))) * factors)

@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from copy import copy
+from contextlib import suppress
 from functools import partial
 from math import inf
 from typing import Any
@@ -17,20 +17,15 @@ from fastkf._arguments import generator, one_of, whole_number
 from fastkf._arrays import Array
 from fastkf._errors import FastKFWarning, InputError, NumericalError
 from fastkf.estimation._custom_results import CustomResults, label_scores
-from fastkf.estimation._diffuse import pulled_by_scale
-from fastkf.estimation._inference import (
-    COVARIANCES,
-    in_parameters,
-    infer,
-    leave_loose_bounds,
-    mark_plateaus,
-    move_to_bounds,
-)
-from fastkf.estimation._likelihood import Build, Likelihood
-from fastkf.estimation._parameter import Layout, Parameter
+from fastkf.estimation._form import describe
+from fastkf.estimation._inference import Inference
+from fastkf.estimation._layout import Layout
+from fastkf.estimation._likelihood import Build, NotPolynomialError, Objective, Problem
+from fastkf.estimation._parameter import Parameter
+from fastkf.estimation._polynomial import Polynomial
+from fastkf.estimation._precision import COVARIANCES
 from fastkf.estimation._repeat import Seed, repeat, run_each
-from fastkf.estimation._scales import find_scales
-from fastkf.estimation._search import Peak, best_peak, climb, draw_start, leave_plateau
+from fastkf.estimation._search import Maximum, draw_start, highest, maximise, settle
 from fastkf.statespace import StateSpace
 
 _MOST_STARTS = 100_000
@@ -45,6 +40,7 @@ class CustomModel:
     build : callable
         Takes the parameters by name and returns a dict of the arguments of `StateSpace`, or,
         more slowly, a `StateSpace`. It must be smooth and depend on nothing that changes.
+        If it is a polynomial in the parameters, a fit calls it only a few times.
     params : mapping
         A `Parameter` for each name.
     title : str
@@ -71,20 +67,20 @@ class CustomModel:
     ) -> None:
         self._layout = Layout(params)
         _check_signature(build, params)
-        self._likelihood = Likelihood(y, build, self._layout)
+        self._problem = Problem(y, build, self._layout)
         self._title = str(title)
 
     def __repr__(self) -> str:
-        periods = len(self._likelihood.trials.sample.values)
+        periods = len(self._problem.trials.sample.values)
         return f"<CustomModel: {len(self._layout.labels)} parameters, {periods} periods>"
 
     def state_space(self, values: Mapping[str, ArrayLike] | None = None) -> StateSpace:
         """The model at these values of the parameters. Those left out take their starts."""
-        return self._likelihood.state_space(self._layout.complete(values))
+        return self._problem.state_space(self._layout.complete(values))
 
     def loglike(self, values: Mapping[str, ArrayLike] | None = None) -> float:
         """The log-likelihood at these values."""
-        return self.state_space(values).loglike(self._likelihood.trials.sample.values)
+        return self.state_space(values).loglike(self._problem.trials.sample.values)
 
     def gradient(self, values: Mapping[str, ArrayLike] | None = None) -> pd.Series:
         """Its derivative in each estimated entry; NaN for one on a bound."""
@@ -94,24 +90,29 @@ class CustomModel:
     def scores(self, values: Mapping[str, ArrayLike] | None = None) -> pd.DataFrame:
         """Each period's part of the gradient."""
         slopes = self._derivatives(values, by_period=True)
-        return label_scores(slopes, self._likelihood.trials.sample, self._layout.labels)
+        return label_scores(slopes, self._problem.trials.sample, self._layout.labels)
 
     def _derivatives(self, values: Mapping[str, ArrayLike] | None, *, by_period: bool) -> Array:
-        layout, likelihood = self._layout, copy(self._likelihood)
-        x, value = layout.coordinates(layout.complete(values)), self.loglike(values)
+        given = self._layout.complete(values)
+        self.loglike(given)  # for its errors and warnings
+        problem, x = self._problem.holding(given), self._layout.coordinates(given)
         with np.errstate(all="ignore"):
-            steps = find_scales(likelihood.loglike, x, value, layout.reach).steps
-            reached, slopes = likelihood.gradient(x, steps, precise=True)
-            if reached == -inf:
-                raise NumericalError(f"There is no gradient here. {likelihood.rejection}")
+            objective = Objective(problem, exact=True)
+            scales = objective.optimiser.scales(x)[1]
+            reached, slopes = objective.optimiser.gradient(x, scales)
+            derivatives = objective.derivatives(x, scales)
+            if reached == -inf or derivatives is None:
+                why = objective.rejection() or "It is not finite, or is lost in round-off."
+                raise NumericalError(f"There is no gradient here. {why}")
             if by_period:
-                slopes = likelihood.scores(x, steps)
-            at_bound = layout.on_boundary(abs(x - layout.nearest_edge(x)) < 1e-7 * steps)
-            return in_parameters(layout, layout.jacobian(x, steps), slopes, at_bound)
+                slopes = derivatives.scores(problem.state_space(given), problem.trials.sample)
+            at_bound = abs(x - objective.constraints.nearest_bounds(x)) < 1e-7 * scales
+            return self._layout.in_entries(x, slopes / scales, at_bound)
 
     def fit(
         self,
         *,
+        start: Mapping[str, ArrayLike] | pd.Series | None = None,
         cov: str = "hessian",
         starts: int = 1,
         max_iter: int = 5000,
@@ -124,6 +125,9 @@ class CustomModel:
 
         Parameters
         ----------
+        start : mapping or Series, optional
+            Starting values in place of the parameters' own, by parameter or by entry. An earlier
+            fit's `values` or `params` will do.
         cov : {"hessian", "opg", "sandwich"}
             The source of standard errors: the observed information, the outer product of the
             scores, or both, which allows for errors that are not normal.
@@ -134,58 +138,85 @@ class CustomModel:
             The most iterations of each search.
         rng, workers, executor, progress
             As for `repeat`, over the starts.
+
+        Returns
+        -------
+        CustomResults
         """
         one_of("cov", cov, COVARIANCES)
         starts = whole_number("starts", starts, 1, _MOST_STARTS)
-        max_iter, rng = whole_number("max_iter", max_iter, 1), generator(rng)
-        layout, likelihood = self._layout, copy(self._likelihood)
-        points = [layout.coordinates(layout.starts)]
-        with np.errstate(all="ignore"):
-            if starts > 1:
-                draw = draw_start(likelihood, points[0])
-                points += repeat(draw, starts - 1, rng=rng, progress=False)
-            peaks = run_each(
-                partial(_search_from, likelihood, max_iter),
-                points,
-                workers=workers,
-                executor=executor,
-                progress=progress,
-                label="starts",
-            )
-            peak = leave_loose_bounds(likelihood, best_peak(peaks), max_iter)
-            peak, at_edge = move_to_bounds(likelihood, peak)
-            peak = mark_plateaus(likelihood, peak)
-            scores = likelihood.scores(peak.x, peak.scales.steps)
-            model = likelihood.state_space(layout.values(peak.x))
-            pulled = pulled_by_scale(likelihood, peak, model)
-            inference = infer(likelihood, peak, at_edge, scores, pulled)
-        # This also gives the warnings that trials keep back.
-        peak = peak._replace(loglike=model.loglike(likelihood.trials.sample.values))
-        fit = CustomResults(
-            layout,
-            model,
-            likelihood.trials,
-            peak,
-            peaks,
-            inference,
-            cov=cov,
-            title=self._title,
-            coarse=likelihood.coarse,
+        max_iter = whole_number("max_iter", max_iter, 1)
+        if starts > 1 or not (type(rng) is int and rng >= 0):
+            rng = generator(rng)
+        each = partial(
+            run_each, workers=workers, executor=executor, progress=progress, label="starts"
         )
+        with np.errstate(all="ignore"):
+            objective, points = Objective(self._problem), [self._first_point(start)]
+            if starts > 1:
+                draw = draw_start(objective.optimiser, self._layout, points[0])
+                points += repeat(draw, starts - 1, rng=rng, progress=False)
+            fit = None
+            if (polynomial := objective.find_polynomial()) is not None:
+                with suppress(NotPolynomialError):
+                    fit = self._fit_by(polynomial, each, points, max_iter, cov)
+            fit = fit or self._fit_by(None, each, points, max_iter, cov)
         for doubt in fit.flags.values():
             warnings.warn(doubt, FastKFWarning, stacklevel=2)
         return fit
 
+    def _first_point(self, start: Any) -> Array:
+        layout = self._layout
+        if start is None:
+            return layout.coordinates(layout.starts)
+        values = layout.complete(start)
+        for name, held in layout.fixed.items():
+            if not np.array_equal(values[name], held):
+                raise InputError(
+                    f"start changes {name}, which is fixed at {held.tolist()!r:.60}. To hold it at "
+                    "another value, change its Parameter.fixed."
+                )
+        x = layout.coordinates(values)
+        if why := self._problem.explain(x):
+            raise InputError(f"The search cannot start at {describe(values)}. {why}")
+        return x
 
-def _search_from(likelihood: Likelihood, max_iter: int, x: Array) -> Peak:
-    own = copy(likelihood)
-    own.rejection = None
-    with np.errstate(all="ignore"):
-        peak = leave_plateau(own, climb(own, x, max_iter), x, max_iter)
-    if peak.failure and own.rejection:
-        why = f"{peak.failure}. The last point that it rejected: {own.rejection.rstrip('.')}"
-        return peak._replace(failure=why)
-    return peak
+    def _fit_by(
+        self, polynomial: Polynomial | None, each: Any, points: list[Array], max_iter: int, cov: str
+    ) -> CustomResults:
+        problem = self._problem
+        maxima, rejections = zip(
+            *each(partial(_search_from, problem, polynomial, max_iter), points), strict=True
+        )
+        objective, best = Objective(problem, polynomial), highest(maxima)
+        found, at_bound = settle(objective.optimiser, objective.constraints, maxima[best], max_iter)
+        model = problem.state_space(self._layout.values(found.x))
+        if polynomial is not None and polynomial.degree > 1:
+            # Multiplied out, as in (a - 1000)², its terms may cancel where the function's do not.
+            gap = abs(problem.trials.loglike(model) - found.loglike)
+            if not (found.converged and gap < 1e-9 + 1e-12 * abs(found.loglike)):
+                raise NotPolynomialError
+        inference = Inference(objective, found, at_bound, model)
+        objective.confirm(found.x)
+        failure = None
+        if not found.converged:
+            failure = found.failure(self._layout.labels, max_iter)
+            if rejections[best]:
+                failure += f". The last point that it rejected: {rejections[best].rstrip('.')}"
+        # This also gives the warnings that trials keep back.
+        found = found._replace(loglike=model.loglike(problem.trials.sample.values))
+        return CustomResults(
+            problem, model, found, maxima, inference, failure=failure, cov=cov, title=self._title
+        )
+
+
+def _search_from(
+    problem: Problem, polynomial: Polynomial | None, max_iter: int, x: Array
+) -> tuple[Maximum, str | None]:
+    objective = Objective(problem, polynomial)
+    found = maximise(objective.optimiser, x, max_iter)
+    objective.confirm(found.x)
+    return found, None if found.converged else objective.rejection()
 
 
 def _check_signature(build: Any, params: Mapping[str, Parameter]) -> None:

@@ -1,26 +1,25 @@
 """The maximum likelihood estimates of a user's model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from math import log
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from fastkf._arguments import one_of, whole_number
-from fastkf._arrays import Array
+from fastkf._arrays import Array, Mask
 from fastkf._errors import InputError, NumericalError
 from fastkf.estimation import _diagnostics
 from fastkf.estimation._diffuse import scale_gap
 from fastkf.estimation._hypothesis import HypothesisTest, chi_square_test
-from fastkf.estimation._inference import COVARIANCES, Inference
-from fastkf.estimation._parameter import Layout
+from fastkf.estimation._inference import Inference
+from fastkf.estimation._likelihood import Problem
+from fastkf.estimation._precision import COVARIANCES
 from fastkf.estimation._results import Results
-from fastkf.estimation._search import SAME_HEIGHT, Peak
-from fastkf.estimation._shape import Mask
-from fastkf.estimation._trial import Trials
-from fastkf.statespace import StateSpace
-from fastkf.statespace._sample import Sample
+from fastkf.estimation._search import SAME_HEIGHT, Maximum
+from fastkf.statespace import Forecast, Sample, StateSpace
 
 _MOST_LISTED = 12
 _SAME_SCALE = 1e-3  # in the log-likelihood
@@ -35,25 +34,26 @@ class CustomResults(Results):
 
     def __init__(
         self,
-        layout: Layout,
+        problem: Problem,
         model: StateSpace,
-        trials: Trials,
-        peak: Peak,
-        peaks: Sequence[Peak],
+        found: Maximum,
+        maxima: Sequence[Maximum],
         inference: Inference,
         *,
+        failure: str | None,
         cov: str,
         title: str,
-        coarse: Mapping[str, str] | None = None,
     ) -> None:
+        layout, trials = problem.layout, problem.trials
         self._state_space, self._trials, self._inference = model, trials, inference
-        self._arguments, self._loglike = layout.values(peak.x), peak.loglike
-        self._searches = [(own.loglike, own.failure is None, own.iterations) for own in peaks]
+        self._arguments, self._loglike = layout.values(found.x), found.loglike
+        self._searches = [(own.loglike, own.converged, own.iterations) for own in maxima]
         self._size = len(layout.labels) + trials.diffuse_nobs
-        self._periods = int((~np.isnan(trials.sample.table())).any(axis=1).sum())
-        self._names = tuple(layout.labels)
-        self._flags = self._find_flags(peak, cov)
-        if coarse and (peak.failure or peak.scales.idle.any()) and self._flags:
+        self._periods = np.count_nonzero(~np.isnan(trials.sample.table()).all(axis=1))
+        self._names, self._ranges = tuple(layout.labels), layout.ranges()
+        covariance = inference.covariance(cov)
+        self._flags = self._find_flags(failure, cov, covariance)
+        if (coarse := problem.form.coarse) and (failure or found.idle.any()) and self._flags:
             arrays = " and ".join(f"{name} as {kind}" for name, kind in coarse.items())
             self._flags[next(iter(self._flags))] += (
                 f" build returns {arrays}, which rounds any parameter stored in it: use float64."
@@ -70,26 +70,26 @@ class CustomResults(Results):
                 f"On a bound, so without a standard error: {_listed(self.at_bound)}. The other "
                 "standard errors take the bound as known."
             )
-        if len(peaks) > 1:
-            reached = sum(own.loglike > peak.loglike - SAME_HEIGHT for own in peaks)
-            statistics["Starts that reached it"] = f"{reached} of {len(peaks)}"
+        if len(maxima) > 1:
+            reached = sum(own.loglike > found.loglike - SAME_HEIGHT for own in maxima)
+            statistics["Starts that reached it"] = f"{reached} of {len(maxima)}"
             if reached == 1:
                 notes.append("Only one start reached this maximum, so more may find a higher one.")
         super().__init__(
-            dict(zip(layout.labels, layout.entries(peak.x), strict=True)),
-            inference.covariances[cov],
+            dict(zip(layout.labels, layout.entries(found.x), strict=True)),
+            covariance,
             nobs=trials.nobs,
-            converged=peak.failure is None,
+            converged=found.converged,
             title=title,
             statistics=statistics,
             notes=notes,
         )
 
-    def _find_flags(self, peak: Peak, cov: str) -> dict[str, str]:
+    def _find_flags(self, failure: str | None, cov: str, covariance: Array) -> dict[str, str]:
         flags = {}
-        if peak.failure:
+        if failure:
             flags["search"] = (
-                f"The search has not converged, so there are no standard errors: {peak.failure}."
+                f"The search has not converged, so there are no standard errors: {failure}."
             )
         if pulled := self._marked(self._inference.pulled):
             # The coordinates of an array need not match its entries.
@@ -105,8 +105,9 @@ class CustomResults(Results):
                 "nearly as well to measure. Fix or remove some of them; if a zero variance has cut "
                 "them off, first try more starts."
             )
-        lacking = {kind: np.isnan(own).sum() for kind, own in self._inference.covariances.items()}
-        if lacking[cov] > lacking["hessian"]:
+        if cov != "hessian" and (
+            np.isnan(covariance).sum() > np.isnan(self._inference.covariance("hessian")).sum()
+        ):
             flags["std_errors"] = (
                 f"The scores do not vary in every direction, so cov={cov!r} gives no standard "
                 "errors. Use more periods, or cov='hessian'."
@@ -157,7 +158,7 @@ class CustomResults(Results):
     @property
     def scores(self) -> pd.DataFrame:
         """The derivative of each period's log-likelihood; NaN for an estimate on a bound."""
-        return label_scores(self._inference.scores, self._trials.sample, self._names)
+        return label_scores(self._inference.scores(), self._trials.sample, self._names)
 
     @property
     def residuals(self) -> pd.DataFrame:
@@ -168,11 +169,37 @@ class CustomResults(Results):
         standard = (sample.table() - mean) / np.where(np.isfinite(std) & (std > 0), std, np.nan)
         return pd.DataFrame(standard, index=sample.periods, columns=sample.series)
 
+    def forecast(
+        self,
+        steps: int,
+        *,
+        level: float = 0.95,
+        future: Mapping[str, ArrayLike] | None = None,
+        index: Sequence[Hashable] | None = None,
+    ) -> Forecast:
+        """Forecast the periods after the data, taking the estimates as known.
+
+        Parameters
+        ----------
+        steps : int
+        level : float
+            The probability that each interval covers.
+        future : dict, optional
+            Matrices for those periods, by name. Every time-varying matrix needs one.
+        index : sequence, optional
+            Labels for those periods. By default the data's index is continued.
+
+        Returns
+        -------
+        Forecast
+        """
+        return self._state_space._forecast(self._trials.sample, steps, level, future, index)
+
     def covariance(self, kind: str) -> pd.DataFrame:
         """The covariance of the estimates of any kind: "hessian", "opg" or "sandwich"."""
         one_of("kind", kind, COVARIANCES)
         names = list(self._names)
-        return pd.DataFrame(self._inference.covariances[kind].copy(), index=names, columns=names)
+        return pd.DataFrame(self._inference.covariance(kind), index=names, columns=names)
 
     def diagnostics(self, *, lags: int | None = None) -> pd.DataFrame:
         """Tests of each series' `residuals`: Ljung-Box, Jarque-Bera and heteroskedasticity.
@@ -209,10 +236,10 @@ class CustomResults(Results):
             raise InputError(
                 "The two fits have different data, so their likelihoods differ anyway."
             )
-        if (own.nobs, own.diffuse_nobs) != (other.nobs, other.diffuse_nobs):
+        if own.counts != other.counts:
             raise InputError(
-                "The two fits differ in their diffuse states, or in the observations that they "
-                "foresee exactly, so their likelihoods cannot be compared."
+                "The two fits differ in their diffuse states, or in the observations with zero "
+                "innovation variance, so their likelihoods cannot be compared."
             )
         df = len(self._names) - len(restricted._names)
         if df < 1:

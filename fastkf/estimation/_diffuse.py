@@ -8,13 +8,11 @@ rows gives it the same value.
 
 import numpy as np
 
-from fastkf._arrays import Array
-from fastkf.estimation._likelihood import Likelihood
-from fastkf.estimation._search import Peak
-from fastkf.estimation._shape import Mask
+from fastkf._arrays import Array, Mask
+from fastkf.estimation._likelihood import Derivatives, Objective
+from fastkf.estimation._search import Maximum
 from fastkf.estimation._trial import Trials
 from fastkf.statespace import StateSpace
-from fastkf.statespace._initial import resolve_start
 
 _LATER_PERIODS = 100  # past the diffuse phase, in which to look for rows that two models share
 _INDEPENDENT = 1e-7
@@ -35,20 +33,26 @@ def scale_gap(first: StateSpace, second: StateSpace, trials: Trials) -> float:
     return abs(_log_volume(own[rows]) - _log_volume(other[rows]))
 
 
-def pulled_by_scale(likelihood: Likelihood, peak: Peak, model: StateSpace) -> Mask:
+def pulled_by_scale(
+    objective: Objective, found: Maximum, model: StateSpace, derivatives: Derivatives | None
+) -> Mask:
     """The coordinates that move the term."""
-    pulled = np.zeros(len(peak.x), bool)
-    if not likelihood.trials.diffuse_nobs:
+    problem, pulled = objective.problem, np.zeros(len(found.x), bool)
+    if not problem.trials.diffuse_nobs:
         return pulled
-    for j, step in enumerate(np.diag(_STEP * peak.scales.steps)):
-        if likelihood.loglike(peak.x + step) == -np.inf:
-            continue
-        moved = likelihood.state_space(likelihood.layout.values(peak.x + step))
-        if not all(
-            np.array_equal(getattr(model._matrices, name), getattr(moved._matrices, name))
-            for name in ("transition", "design")
-        ):
-            pulled[j] = scale_gap(model, moved, likelihood.trials) > _STEP * _PULL
+    suspects = ~pulled
+    if derivatives is not None:
+        # The numbers begin with T and Z. On a bound, the first derivatives are all zero.
+        early = derivatives.places < model._matrices.transition.size + model._matrices.design.size
+        if not early.any():
+            return pulled
+        suspects = derivatives.rows[:, early].any(axis=1) | ~derivatives.rows.any(axis=1)
+    for j in np.flatnonzero(suspects):
+        x = found.x.copy()
+        x[j] += _STEP * found.scales[j]
+        if objective.optimiser.value(x) > -np.inf:
+            moved = problem.state_space(problem.layout.values(x))
+            pulled[j] = scale_gap(model, moved, problem.trials) > _STEP * _PULL
     return pulled
 
 
@@ -56,7 +60,7 @@ def _effects(model: StateSpace, trials: Trials) -> Array:
     """X, with a row for each of the early observations."""
     matrices = model._matrices
     seen = ~np.isnan(trials.sample.table()[: trials.diffuse_periods + _LATER_PERIODS])
-    states = np.eye(model.n_states)[:, resolve_start(model.initial, matrices).diffuse_states]
+    states = np.eye(model.n_states)[:, model._start.diffuse_states]
     rows = []
     with np.errstate(all="ignore"):
         for t, present in enumerate(seen):

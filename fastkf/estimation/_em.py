@@ -12,12 +12,11 @@ from fastkf._arrays import Array, ReadOnlyArrays, read_only
 from fastkf._errors import FastKFWarning, InputError
 from fastkf._kernels.kalman import Run
 from fastkf.estimation._diffuse import scale_gap
-from fastkf.estimation._em_climb import Climber, Point
+from fastkf.estimation._em_ascent import Ascent, Point
 from fastkf.estimation._em_plan import Plan, make_plan, no_maximum
 from fastkf.estimation._em_step import maximisation
 from fastkf.estimation._trial import Trials
-from fastkf.statespace import StateSpace
-from fastkf.statespace._sample import read_sample
+from fastkf.statespace import StateSpace, read_sample
 
 _MOST_HALVINGS = 20
 _PATIENCE = 50  # after so many steps, look for a single one that gains as much as they would
@@ -111,7 +110,8 @@ def em(
 def _iterate(
     plan: Plan, trials: Trials, model: StateSpace, max_iter: int, tol: float
 ) -> tuple[StateSpace, list[float], str | None]:
-    climber, point = Climber(plan, trials), Point(model, trials.gradient(model))
+    ascent = Ascent(plan, trials)
+    point = ascent.visit(model)
     loglikes = [point.loglike]
 
     def accept(step: Point) -> Point:
@@ -125,17 +125,17 @@ def _iterate(
         changes = maximisation(plan, trials.sample.values, *point)
         # The whole step is sure to rise, unless it moves a stationary start or its own weights.
         halved = ({k: v / 2**j for k, v in changes.items()} for j in range(_MOST_HALVINGS))
-        step = climber.first_above(point.loglike, point, halved if changes else ())
-        if step := climber.newton(step or point) or step:
+        step = ascent.first_above(point.loglike, point, halved if changes else ())
+        if step := ascent.maximise(step or point) or step:
             point = accept(step)
             if not _remaining(loglikes[-4:]) < tol:
                 if len(loglikes) % _PATIENCE == 0 and len(loglikes) <= max_iter:
-                    step = climber.escape(point, _PATIENCE * (loglikes[-1] - loglikes[-2]))
+                    step = ascent.escape(point, _PATIENCE * (loglikes[-1] - loglikes[-2]))
                     point = accept(step) if step else point
                 continue
         elif not abs(point.promise(changes)) < 1e-9 + 1e-12 * abs(point.loglike):
             return point.model, loglikes, "no step raises the likelihood, which may have no maximum"
-        if (step := climber.escape(point, tol)) is None:
+        if (step := ascent.escape(point, tol)) is None:
             return point.model, loglikes, None
         if len(loglikes) <= max_iter:
             point = accept(step)

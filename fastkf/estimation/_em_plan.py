@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkf._arguments import as_list
-from fastkf._arrays import Array
+from fastkf._arrays import Array, Mask
 from fastkf._errors import InputError
-from fastkf.estimation._shape import Mask
 from fastkf.estimation._trial import Trials
 from fastkf.statespace import StateSpace
 
@@ -48,6 +47,7 @@ class Equation(NamedTuple):
 
 class Plan(NamedTuple):
     equations: tuple[Equation, ...]
+    estimated: tuple[str, ...]
     diagonal: tuple[str, ...]
     notes: tuple[str, ...]
 
@@ -87,20 +87,15 @@ def make_plan(model: StateSpace, trials: Trials, estimate: Any, diagonal: Any) -
             equations.append(_start_equation(model, intercept, cov))
     if trials.nobs < seen.sum() and any(equation.noiseless.any() for equation in equations):
         raise InputError(
-            "The model foresees part of y exactly, so a change of its coefficients where there is "
-            "no noise would make y impossible. Remove the redundant observations."
+            "Part of y has zero innovation variance, so a change of the coefficients where there "
+            "is no noise would make y impossible. Remove the redundant observations."
         )
-    return Plan(tuple(equations), diagonals, tuple(notes))
+    return Plan(tuple(equations), estimated, diagonals, tuple(notes))
 
 
 def known_blocks(model: StateSpace) -> list[slice]:
     """The states of each `Initial.known` in the start."""
-    blocks, spans, first = model.initial._blocks, [], 0
-    for kind, size, _, _ in blocks:
-        stop = first + (size or model.n_states - sum(block.size or 0 for block in blocks))
-        spans += [slice(first, stop)] * (kind == "known")
-        first = stop
-    return spans
+    return [span for own, span in model.initial._spans(model.n_states) if own.kind == "known"]
 
 
 def _state_equation(

@@ -17,8 +17,7 @@ import numpy as np
 from fastkf._arrays import Array
 from fastkf._kernels.kalman import Run, covariance_roots
 from fastkf.estimation._em_plan import Changes, Equation, Plan, in_axes, known_blocks, where_seen
-from fastkf.statespace import StateSpace
-from fastkf.statespace._gradient import Gradient
+from fastkf.statespace import Gradient, StateSpace
 
 _MOST_SHRINKAGE = 1e-6  # of a variance in one step; beyond it, n S + 2 S G S cancels
 
@@ -32,8 +31,7 @@ def smoothed_states(plan: Plan, y: Array, model: StateSpace) -> _States:
     """The regressors; none if no slope is estimated."""
     if not plan.needs_states:
         return _States(np.zeros((len(y), 0)), np.zeros((len(y), 0, 0)))
-    arrays = Run(model._system, y).smooth()
-    return _States(arrays["smoothed_mean"], arrays["smoothed_cov"])
+    return _States(*Run(model._system, y).smoothed_moments())
 
 
 def maximisation(plan: Plan, y: Array, model: StateSpace, gradient: Gradient) -> Changes:

@@ -43,6 +43,7 @@ class Results(Summarised):
     """
 
     _flags: dict[str, str]  # a model's results set it
+    _ranges: dict[str, tuple[float, float]]  # likewise: the values that a parameter can take
 
     def __init__(
         self,
@@ -134,9 +135,31 @@ class Results(Summarised):
         return flags
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Symmetric intervals, in the columns ``lower`` and ``upper``."""
-        reach = self._critical_value(level) * self.std_errors
-        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+        """Wald intervals that stay inside each parameter's range.
+
+        With one bound, as for a variance, the interval is symmetric in the square root of the
+        distance from it. Any interval is then cut off at the ends of the range.
+
+        Parameters
+        ----------
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            With the columns ``lower`` and ``upper``.
+        """
+        half = self._critical_value(level) * np.sqrt(np.diag(self._cov))
+        ranges = getattr(self, "_ranges", {})
+        ends = [ranges.get(name, (-np.inf, np.inf)) for name in self._names]
+        low, high = np.reshape(ends, (-1, 2)).T
+        side = np.isfinite(low) * 1.0 - np.isfinite(high)
+        distance = np.where(side > 0, self._values - low, high - self._values)
+        # (√d ± h / 2√d)² = d ± h + h² / 4d, until its near end reaches the bound at h = 2d.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            centre = self._values + side * half * np.fmin(half / (4 * distance), 0.5)
+        table = {"lower": np.maximum(centre - half, low), "upper": np.minimum(centre + half, high)}
+        return pd.DataFrame(table, index=list(self._names))
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """One row per parameter: estimate, std_error, statistic, p_value, lower and upper."""

@@ -1,14 +1,12 @@
 """Evaluate a model at a point that a search only tries, where a doubt is not worth a warning."""
 
+from collections.abc import Collection
+
 from numpy.linalg import LinAlgError
 
-from fastkf._arrays import Array
 from fastkf._errors import BadValueError, InputError, NumericalError
-from fastkf._kernels.kalman import Run, Status
-from fastkf.statespace import StateSpace
-from fastkf.statespace._gradient import Gradient
-from fastkf.statespace._report import report
-from fastkf.statespace._sample import Sample
+from fastkf._kernels.kalman import Pass, Run, Status
+from fastkf.statespace import PARTS, Gradient, Sample, StateSpace, find_gradient, report
 
 
 def is_bad_point(error: Exception) -> bool:
@@ -34,27 +32,28 @@ class Trials:
                 f"{self.diffuse_nobs}, so none is left to estimate from."
             )
 
+    @property
+    def counts(self) -> tuple[int, int]:
+        return self.nobs, self.diffuse_nobs
+
     def loglike(self, model: StateSpace) -> float:
         run = Run(model._system, self.sample.values)
         run.likelihood()
         self._check(run)
         return run.loglike
 
-    def loglike_obs(self, model: StateSpace) -> Array:
-        run = Run(model._system, self.sample.values)
-        terms = run.likelihood_terms()
-        self._check(run)
-        return terms
+    def gradient(
+        self, model: StateSpace, wanted: Collection[str] = PARTS, diagonal: Collection[str] = ()
+    ) -> Gradient:
+        y = self.sample.values
+        return find_gradient(model._matrices, model._start, y, self._check, wanted, diagonal)
 
-    def gradient(self, model: StateSpace) -> Gradient:
-        return model._gradient(self.sample, self._check)
-
-    def _check(self, run: Run) -> None:
+    def _check(self, run: Pass) -> None:
         if run.status != Status.FINE:
             report(run, self.sample)
         # A density over fewer observations is neither higher nor lower.
-        if run.sums[:2] != (self.nobs, self.diffuse_nobs):
+        if run.sums[:2] != self.counts:
             raise NumericalError(
-                "The model foresees exactly, or spends on its diffuse start, a different number "
-                "of observations than at the starting values."
+                "The number of observations that have zero innovation variance, or that the "
+                "diffuse start takes, differs from that at the starting values."
             )

@@ -65,7 +65,7 @@ def build_forecast(
 ) -> Forecast:
     n = len(sample.values)
     arrays = run.forecast(steps)
-    report(run, sample, depth=4)
+    report(run, sample, depth=5)
     state_mean, state_cov = arrays["predicted_mean"], arrays["predicted_cov"]
     mean = observation_mean(matrices, state_mean, n)
     head = arrays.get("predicted_signal_cov", state_cov)[: max(run.fragile_periods - n, 0)]

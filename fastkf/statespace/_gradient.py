@@ -1,12 +1,15 @@
 """The gradient of the log-likelihood with respect to a model's own arguments."""
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from fastkf._arrays import Array, ReadOnlyArrays
-from fastkf._kernels.kalman import add_stationary_gradient, split_noise_gradient
-from fastkf.statespace._initial import Start, stationary_block
-from fastkf.statespace._matrices import Matrices
-from fastkf.statespace._stationary import solve_stationary
+from fastkf._arrays import Array, ReadOnlyArrays, read_only
+from fastkf._errors import NumericalError
+from fastkf._kernels.kalman import Pass, Workspace
+from fastkf.statespace._initial import Start
+from fastkf.statespace._matrices import AXES, Matrices
+
+PARTS = (*AXES, "initial_mean", "initial_cov")  # of a workspace's numbers, in order
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,28 +43,44 @@ class Gradient(ReadOnlyArrays):
         return f"<Gradient: loglike {self.loglike:.10g}>"
 
 
-def build_gradient(
-    matrices: Matrices, start: Start, loglike: float, arrays: dict[str, Array]
+def new_workspace(matrices: Matrices, start: Start, y: Array, *, checks: bool) -> Workspace:
+    starts = [0] * len(start.mean)
+    for state in start.diffuse_states:
+        starts[state] = -1
+    for state in start.stationary_states:
+        starts[state] = 1
+    return Workspace((*matrices[:7], start.mean, start.cov), starts, y, checks)
+
+
+def split_numbers(numbers: Array, like: Collection[Array]) -> list[Array]:
+    """Views of consecutive parts, with these arrays' shapes."""
+    parts, first = [], 0
+    for array in like:
+        parts.append(numbers[first : first + array.size].reshape(array.shape))
+        first += array.size
+    return parts
+
+
+def find_gradient(
+    matrices: Matrices,
+    start: Start,
+    y: Array,
+    check: Callable[[Pass], None],
+    wanted: Collection[str] = PARTS,
+    diagonal: Collection[str] = (),
 ) -> Gradient:
-    if start.stationary_states:
-        _add_stationary_start(matrices, start, arrays)
-    arrays["selection"], arrays["state_cov"] = split_noise_gradient(
-        arrays.pop("noise"), matrices.selection, matrices.state_cov
-    )
-    if matrices.periods == 1:  # the kernel takes a stack of one matrix for a constant
-        for name in matrices.varying:
-            arrays[name] = arrays[name][None]
-    return Gradient(loglike, **arrays)
-
-
-def _add_stationary_start(matrices: Matrices, start: Start, arrays: dict[str, Array]) -> None:
-    """Pass the start's gradient back through a = c + T a and P = T P T' + Q."""
-    states, square = stationary_block(start)
-    solution = solve_stationary(
-        matrices.transition[0][square].T,
-        arrays["initial_mean"][states],
-        arrays["initial_cov"][square],
-    )
-    add_stationary_gradient(
-        arrays, start.stationary_states, *solution, matrices.transition, start.mean, start.cov
-    )
+    """Only the `wanted` parts mean anything, and of those in `diagonal`, only that."""
+    workspace = new_workspace(matrices, start, y, checks=False)
+    for name in wanted:
+        workspace.want(PARTS.index(name), name in diagonal)
+    accepted = workspace.evaluate(True)
+    check(workspace)
+    if not accepted:
+        raise NumericalError(
+            "The gradient is lost in round-off, since y fixes part of the start exactly. Give "
+            "the series some noise in obs_cov."
+            if workspace.constrained
+            else "The gradient overflows. Rescale y and the covariances."
+        )
+    like = [*map(matrices.as_given, AXES), start.mean, start.cov]
+    return Gradient(workspace.loglike, *split_numbers(read_only(workspace.gradient), like))

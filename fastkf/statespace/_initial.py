@@ -102,6 +102,14 @@ class Initial:
             raise InputError("Only one part of Initial.blocks may leave out its size.")
         return cls(blocks, tuple(order for part in parts for order in part._orders))
 
+    def _spans(self, m: int) -> list[tuple[_Block, slice]]:
+        """Each block with its states, of m in all."""
+        spans, first, rest = [], 0, m - sum(block.size or 0 for block in self._blocks)
+        for block in self._blocks:
+            spans.append((block, slice(first, first + (block.size or rest))))
+            first += block.size or rest
+        return spans
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle as calls of the public constructors, which later releases keep."""
         if len(self._blocks) > 1:
@@ -136,16 +144,12 @@ def resolve_start(initial: Initial, matrices: Matrices) -> Start:
         raise InputError(f"initial describes {stated} states, but transition has {m}.")
     stationary: list[int] = []
     start = Start(np.zeros(m), np.zeros((m, m)), [], stationary)
-    first = 0
-    for kind, size, mean, cov in initial._blocks:
-        stop = first + (size or m - stated)
+    for (kind, _, mean, cov), span in initial._spans(m):
         if kind == "known":
-            start.mean[first:stop], start.cov[first:stop, first:stop] = mean, cov
+            start.mean[span], start.cov[span, span] = mean, cov
         else:
-            (stationary if kind == "stationary" else start.diffuse_states).extend(
-                range(first, stop)
-            )
-        first = stop
+            states = stationary if kind == "stationary" else start.diffuse_states
+            states.extend(range(m)[span])
     if stationary:
         _fill_stationary(start, matrices)
     return start

@@ -1,7 +1,7 @@
 """The state-space model."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from fastkf._kernels.kalman import Run, System
 from fastkf._label_order import Order, check_orders, read_orders
 from fastkf.statespace import _labels, _simulation
 from fastkf.statespace._forecast import Forecast, build_forecast
-from fastkf.statespace._gradient import Gradient, build_gradient
+from fastkf.statespace._gradient import Gradient, find_gradient
 from fastkf.statespace._initial import Initial, Start, resolve_start
 from fastkf.statespace._matrices import AXES, Matrices, build_matrices, extend_matrices
 from fastkf.statespace._report import report
@@ -46,7 +46,7 @@ class _Matrix:
         raise AttributeError(f"A StateSpace cannot change. Use replace({self.name}=...).")
 
 
-def _compile(matrices: Matrices, start: Start, seed_all: bool = False) -> System:
+def _compile(matrices: Matrices, start: Start) -> System:
     return System(
         matrices.transition,
         matrices.design,
@@ -57,7 +57,6 @@ def _compile(matrices: Matrices, start: Start, seed_all: bool = False) -> System
         start.mean,
         start.cov,
         start.diffuse_states,
-        seed_all,
     )
 
 
@@ -207,7 +206,7 @@ class StateSpace:
         """The Gaussian log-likelihood, in memory that does not grow with the data.
 
         With a diffuse start it is Durbin and Koopman's diffuse log-likelihood, with the 2π term
-        kept for every observed entry. An entry that the model foresees exactly adds nothing.
+        kept for every observed entry. An entry with zero innovation variance adds nothing.
         """
         sample = read_sample(y, self._matrices)
         run = Run(self._system, sample.values)
@@ -248,21 +247,8 @@ class StateSpace:
     def gradient(self, y: ArrayLike) -> Gradient:
         """The log-likelihood and its exact gradient, from one pass forward and one back."""
         sample = read_sample(y, self._matrices)
-        return self._gradient(sample, lambda run: report(run, sample, depth=5))
-
-    def _gradient(self, sample: Sample, check: Callable[[Run], None]) -> Gradient:
-        run = Run(self._system, sample.values)
-        arrays = run.gradient()
-        if run.constrained:
-            run = Run(_compile(self._matrices, self._start, seed_all=True), sample.values)
-            arrays = run.gradient()
-        check(run)
-        if run.constrained:
-            raise NumericalError(
-                "The gradient is lost in round-off, since y fixes part of the start exactly. Give "
-                "the series some noise in obs_cov."
-            )
-        return build_gradient(self._matrices, self._start, run.loglike, arrays)
+        check = partial(report, sample=sample, depth=4)
+        return find_gradient(self._matrices, self._start, sample.values, check)
 
     def filter(self, y: ArrayLike) -> FilterResult:
         """Predict and update the state through y."""
@@ -306,11 +292,15 @@ class StateSpace:
         index : sequence, optional
             Labels for those periods. By default the index of y is continued.
         """
+        return self._forecast(read_sample(y, self._matrices), steps, level, future, index)
+
+    def _forecast(
+        self, sample: Sample, steps: int, level: float, future: Any, index: Any
+    ) -> Forecast:
         steps = as_count(steps, "steps")
         _labels.normal_quantile(level)
         if index is not None and not (_is_list(index) and len(index) == steps):
             raise InputError(f"index must have one label for each of the {steps} steps.")
-        sample = read_sample(y, self._matrices)
         matrices, system = self._matrices, self._system
         if future is not None or matrices.varying:
             past = matrices._replace(periods=len(sample.values))

@@ -5,13 +5,13 @@ import warnings
 import numpy as np
 
 from fastkf._errors import FastKFWarning, InputError, NumericalError
-from fastkf._kernels.kalman import Run, Status
+from fastkf._kernels.kalman import Pass, Status
 from fastkf.statespace._sample import Sample
 
 _ROWS_PER_SCAN = 1 << 16
 
 
-def report(run: Run, sample: Sample, *, smoothing: bool = False, depth: int = 3) -> None:
+def report(run: Pass, sample: Sample, *, smoothing: bool = False, depth: int = 3) -> None:
     """Raise if the run failed, and warn the caller `depth` frames up of any doubt about it."""
     if run.status != Status.FINE:
         _raise_for_infinity(sample)

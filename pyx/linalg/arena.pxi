@@ -17,40 +17,68 @@ cdef enum:
     BLOCK_BYTES = 16384
 
 
+cdef inline size_t header_bytes() noexcept nogil:
+    """The checked build ends each block with its piece, so that an overrun is caught."""
+    return sizeof(void*) if CHECKED else ALIGNMENT
+
+
+cdef inline char* first_byte(void** block) noexcept nogil:
+    return <char*>((<size_t>block + header_bytes()) & ~(header_bytes() - 1))
+
+
 @cython.final
 @cython.internal
 cdef class Arena:
-    """Hands out aligned pieces of a few large blocks, and frees them all at once."""
+    """Hands out aligned pieces of a few large blocks, and takes them all back at once."""
 
     cdef void** last_block  # each block starts with the address of the one before
     cdef char* cursor
     cdef size_t room
+    cdef size_t held  # bytes in all blocks
+    cdef idx blocks
 
     def __dealloc__(self):
+        self.release()
+
+    cdef void release(self) noexcept nogil:
         cdef void** block = self.last_block
         while block != NULL:
             self.last_block = <void**>block[0]
             free(block)
             block = self.last_block
+        self.room = self.held = self.blocks = 0
 
-    cdef char* new_block(self, size_t size) except NULL:
-        # The checked build ends each block with its piece, so that an overrun is caught.
-        cdef size_t header = sizeof(void*) if CHECKED else ALIGNMENT
-        cdef void** block = <void**>malloc(size + header)
+    cdef int reset(self) except -1 nogil:
+        """Start again in one block, so that the same requests need no more memory."""
+        cdef size_t size = self.held
+        if CHECKED:
+            self.release()
+        elif self.blocks > 1:
+            self.release()
+            self.cursor, self.room = self.new_block(size), size
+        elif self.blocks:
+            self.cursor, self.room = first_byte(self.last_block), size
+        return 0
+
+    cdef char* new_block(self, size_t size) except NULL nogil:
+        cdef void** block = <void**>malloc(size + header_bytes())
         if block == NULL:
-            raise MemoryError(f"cannot allocate {size} bytes of scratch memory")
+            with gil:
+                raise MemoryError(f"cannot allocate {size} bytes of scratch memory")
         block[0] = self.last_block
         self.last_block = block
-        return <char*>((<size_t>block + header) & ~(header - 1))
+        self.held += size + ALIGNMENT * (self.blocks > 0)
+        self.blocks += 1
+        return first_byte(block)
 
-    cdef int expect(self, double count) except -1:
+    cdef int expect(self, double count) except -1 nogil:
         """Take room for that many doubles as one block, for the reason in new_outputs()."""
-        if not CHECKED and count > BLOCK_BYTES:
+        if not CHECKED and count > BLOCK_BYTES and count * sizeof(double) > self.room:
             self.room = <size_t>count * sizeof(double)
             self.cursor = self.new_block(self.room)
         return 0
 
-    cdef void* reserve(self, size_t size) except NULL:
+    cdef void* reserve(self, size_t size) except NULL nogil:
         """Uninitialised bytes."""
         if CHECKED or size > BLOCK_BYTES // 2 and size + ALIGNMENT >= self.room:
             return self.new_block(size)
@@ -62,13 +90,13 @@ cdef class Arena:
         self.room -= size
         return self.cursor - size
 
-    cdef double* empty(self, idx count) except NULL:
+    cdef double* empty(self, idx count) except NULL nogil:
         return <double*>self.reserve(count * sizeof(double))
 
-    cdef double* zeros(self, idx count) except NULL:
+    cdef double* zeros(self, idx count) except NULL nogil:
         return <double*>memset(self.empty(count), 0, count * sizeof(double))
 
-    cdef idx* indices(self, idx count) except NULL:
+    cdef idx* indices(self, idx count) except NULL nogil:
         return <idx*>self.reserve(count * sizeof(idx))
 
 

@@ -4,10 +4,16 @@ cimport numpy as cnp
 from libc.math cimport fabs, isfinite, isnan, sqrt
 
 from buffers cimport holds_doubles
-from simd cimport flush_subnormals, padded, restore_subnormals
+from simd cimport padded
 
-cdef enum:
-    MOST_DOUBLINGS = 40  # enough for any root at least 1e-9 inside the unit circle
+cdef enum Fault:
+    NO_FAULT
+    NEGATIVE
+    ASYMMETRIC
+    CORRELATION
+    INDEFINITE
+
+cdef tuple FAULT_NAMES = ("", "negative", "asymmetric", "correlation", "indefinite")
 
 
 def plain_copy(value):
@@ -24,14 +30,14 @@ def plain_copy(value):
     return result
 
 
-cdef tuple repair_covariance(double* cov, idx size, double tolerance, double slack,
-                             double* trial, Ldl* f):
+cdef (Fault, idx, idx) repair_covariance(double* cov, idx size, double tolerance, double slack,
+                                         double* trial, Ldl* f) noexcept nogil:
     cdef idx i, j, count = 0
     cdef double lower, upper, bound
     cdef bint diagonal = True
     for i in range(size):
         if cov[i * size + i] < -slack:
-            return "negative", i, i
+            return NEGATIVE, i, i
         cov[i * size + i] = max(cov[i * size + i], 0.0)
         trial[i * size + i] = cov[i * size + i] * (1 + tolerance) + slack
         f.weights[i] = sqrt(trial[i * size + i])
@@ -42,16 +48,16 @@ cdef tuple repair_covariance(double* cov, idx size, double tolerance, double sla
             lower, upper = cov[i * size + j], cov[j * size + i]
             bound = f.weights[i] * f.weights[j]
             if fabs(lower - upper) > tolerance * bound + slack:
-                return "asymmetric", j, i
+                return ASYMMETRIC, j, i
             if fabs(lower) > bound:
-                return "correlation", j, i
+                return CORRELATION, j, i
             lower += 0.5 * (upper - lower)
             cov[i * size + j] = cov[j * size + i] = lower
             trial[i * size + j] = trial[j * size + i] = lower
             diagonal &= lower == 0
     if not diagonal and factorise(f, trial, size, count, count) == 0:
-        return "indefinite", 0, 0
-    return None
+        return INDEFINITE, 0, 0
+    return NO_FAULT, 0, 0
 
 
 def covariance_fault(cnp.ndarray stack not None, double tolerance, double slack):
@@ -60,16 +66,17 @@ def covariance_fault(cnp.ndarray stack not None, double tolerance, double slack)
     A matrix passes if it is positive definite once each variance has grown by the share
     `tolerance` and the amount `slack`. That growth is for the test alone.
     """
-    cdef idx periods = stack.shape[0], size = stack.shape[stack.ndim - 1], t
+    cdef idx periods = stack.shape[0], size = stack.shape[stack.ndim - 1], t, i, j
+    cdef Fault fault
     cdef double* cov = buffer_of(stack, periods * size * size)
     cdef Arena arena = Arena()
     cdef double* trial = arena.empty(size * size)
     cdef Ldl f
     allocate_ldl(&f, arena, size)
     for t in range(periods):
-        fault = repair_covariance(cov + t * size * size, size, tolerance, slack, trial, &f)
-        if fault is not None:
-            return fault[0], t, fault[1], fault[2]
+        fault, i, j = repair_covariance(cov + t * size * size, size, tolerance, slack, trial, &f)
+        if fault != NO_FAULT:
+            return FAULT_NAMES[fault], t, i, j
     return None
 
 
@@ -129,16 +136,10 @@ def inverse_roots(cnp.ndarray stack not None, cnp.ndarray data not None):
     return outputs["roots"]
 
 
-def state_noise(cnp.ndarray selection not None, cnp.ndarray state_cov not None):
-    """R Q R', exactly symmetric, for stacks of one matrix or of one per period."""
-    cdef idx n = max(len(selection), len(state_cov)), m = len(selection[0]), r = len(state_cov[0])
-    cdef idx selection_step = m * r * (len(selection) > 1), cov_step = r * r * (len(state_cov) > 1)
-    cdef const double* loadings = buffer_of(selection, (n - 1) * selection_step + m * r)
-    cdef const double* cov = buffer_of(state_cov, (n - 1) * cov_step + r * r)
+cdef int select_shocks(double* out, Arena arena, const double* selection, idx selection_step,
+                       const double* cov, idx cov_step, idx n, idx m, idx r) except -1 nogil:
+    """R Q R' for n periods, unpadded and exactly symmetric."""
     cdef idx ld = padded(m), t, i, k
-    cdef dict outputs = {}
-    cdef double* out = new_output(outputs, "noise", n, m, m)
-    cdef Arena arena = Arena()
     cdef double* transposed = arena.zeros(r * ld)
     cdef double* moved = arena.empty(r * ld)
     cdef double* result = arena.empty(m * ld)
@@ -146,10 +147,21 @@ def state_noise(cnp.ndarray selection not None, cnp.ndarray state_cov not None):
     for t in range(n):
         for i in range(m):
             for k in range(r):
-                transposed[k * ld + i] = loadings[t * selection_step + i * r + k]
+                transposed[k * ld + i] = selection[t * selection_step + i * r + k]
         product(moved, NULL, 1, by_columns(cov + t * cov_step, r), transposed, r, r, m)
         product(result, NULL, 1, by_columns(transposed, ld), moved, m, r, m, True)
         write_lower(out + t * m * m, result, m)
+    return 0
+
+
+def state_noise(cnp.ndarray selection not None, cnp.ndarray state_cov not None):
+    """R Q R', for stacks of one matrix or of one per period."""
+    cdef idx n = max(len(selection), len(state_cov)), m = len(selection[0]), r = len(state_cov[0])
+    cdef idx selection_step = m * r * (len(selection) > 1), cov_step = r * r * (len(state_cov) > 1)
+    cdef dict outputs = {}
+    select_shocks(new_output(outputs, "noise", n, m, m), Arena(),
+                  buffer_of(selection, (n - 1) * selection_step + m * r), selection_step,
+                  buffer_of(state_cov, (n - 1) * cov_step + r * r), cov_step, n, m, r)
     return outputs["noise"]
 
 
@@ -188,69 +200,3 @@ def fill_by_regression(cnp.ndarray stack not None, cnp.ndarray data not None,
                 decorrelate(&f, row, seen, p)
                 for j in range(seen, p):
                     values[k * p + f.order[j]] = -row[j]
-
-
-cdef bint sum_powers(double* power, double* mean, double* cov, double* work, double* transposed,
-                     idx m, double* cancellation) noexcept nogil:
-    """mean = sum of T^k c and cov = sum of T^k Q T'^k, doubling the terms at each step.
-
-    It ends when the power of T underflows to zero, a test that no unit can sway.
-    """
-    cdef idx ld = padded(m), i, j, _step
-    cdef bint vanished
-    cdef double size
-    for _step in range(MOST_DOUBLINGS + 1):
-        vanished, size = True, 0
-        for i in range(m):
-            for j in range(m):
-                transposed[j * ld + i] = power[i * ld + j]
-                vanished &= power[i * ld + j] == 0
-                size += fabs(power[i * ld + j] * power[j * ld + i])
-        if vanished or not isfinite(size):
-            return vanished
-        cancellation[0] = max(cancellation[0], size / m)
-        times_row(work, mean, mean, transposed, m, False)
-        copy(mean, work, m)
-        product(work, NULL, 1, by_rows(power, ld), cov, m, m, m)
-        product(cov, cov, 1, by_rows(work, ld), transposed, m, m, m, True)
-        mirror(cov, m)
-        product(work, NULL, 1, by_rows(power, ld), power, m, m, m)
-        copy(power, work, m * ld)
-    return False
-
-
-def stationary_moments(cnp.ndarray transition not None, cnp.ndarray intercept not None,
-                       cnp.ndarray noise not None):
-    """Solve a = c + T a and P = T P T' + Q by doubling.
-
-    Returns (a, P, cancellation), or None if the powers of T do not vanish. Their eigenvalues are
-    below one, so terms on the diagonal of a square that are far above one have cancelled:
-    `cancellation` is their largest mean size.
-    """
-    cdef idx m = transition.shape[0], ld = padded(m)
-    cdef Arena arena = Arena()
-    cdef double* power = arena.zeros(m * ld)
-    cdef double* mean = arena.zeros(ld)
-    cdef double* cov = arena.zeros(ld * ld)
-    cdef double* work = arena.zeros(m * ld)
-    cdef double* transposed = arena.zeros(m * ld)
-    cdef bint stable
-    cdef double cancellation = 0
-    cdef unsigned mode
-    prepare_products(m)
-    pack(power, buffer_of(transition, m * m), m, m)
-    pack(mean, buffer_of(intercept, m), 1, m)
-    pack(cov, buffer_of(noise, m * m), m, m)
-    with nogil:
-        mode = flush_subnormals()
-        stable = sum_powers(power, mean, cov, work, transposed, m, &cancellation)
-        restore_subnormals(mode)
-    if not stable:
-        return None
-    cdef dict outputs = {}
-    copy_values(new_output(outputs, "mean", m), mean, m)
-    cdef double* out = new_output(outputs, "cov", m, m)
-    cdef idx i
-    for i in range(m):
-        copy_values(out + i * m, cov + i * ld, m)
-    return outputs["mean"], outputs["cov"], cancellation

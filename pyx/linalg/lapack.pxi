@@ -14,12 +14,37 @@ ctypedef void (*Ormqr)(const char*, const char*, Int*, Int*, Int*, double*, Int*
 ctypedef void (*Gges)(const char*, const char*, const char*, RootTest, Int*, double*, Int*, double*,
                       Int*, Int*, double*, double*, double*, double*, Int*, double*, Int*, double*,
                       Int*, void*, Int*) noexcept nogil
+ctypedef void (*Syev)(const char*, const char*, Int*, double*, Int*, double*, double*, Int*,
+                      Int*) noexcept nogil
 
-cdef Gebal dgebal = <Gebal>scipy_routine("dgebal", "cidiiidi")
-cdef Gees dgees = <Gees>scipy_routine("dgees", "ccfidiidddidiii")
-cdef Geqrf dgeqrf = <Geqrf>scipy_routine("dgeqrf", "iididdii")
-cdef Ormqr dormqr = <Ormqr>scipy_routine("dormqr", "cciiididdidii")
-cdef Gges dgges = <Gges>scipy_routine("dgges", "cccfididiiddddididiii")
+cdef Gebal dgebal = NULL
+cdef Gees dgees = NULL
+cdef Geqrf dgeqrf = NULL
+cdef Ormqr dormqr = NULL
+cdef Gges dgges = NULL
+cdef Syev dsyev = NULL
+
+
+cdef int load_lapack() except -1 nogil:
+    global dgebal, dgees, dgeqrf, dormqr, dgges, dsyev
+    if dsyev == NULL:
+        with gil:
+            dgebal = <Gebal>scipy_routine("dgebal", "cidiiidi")
+            dgees = <Gees>scipy_routine("dgees", "ccfidiidddidiii")
+            dgeqrf = <Geqrf>scipy_routine("dgeqrf", "iididdii")
+            dormqr = <Ormqr>scipy_routine("dormqr", "cciiididdidii")
+            dgges = <Gges>scipy_routine("dgges", "cccfididiiddddididiii")
+            dsyev = <Syev>scipy_routine("dsyev", "ccididdii")  # last: it says that all are there
+    return 0
+
+
+cdef bint syev(idx size, double* a, idx lda, double* values, double* work, idx room) noexcept nogil:
+    """Replace a symmetric A by its eigenvectors, in rising order. Returns whether it converged."""
+    cdef Int n = to_blas(size), step = to_blas(lda), lwork = to_blas(room), info
+    cdef unsigned mode = keep_subnormals()
+    dsyev("V", "L", &n, a, &step, values, work, &lwork, &info)
+    restore_subnormals(mode)
+    return from_blas(info) == 0
 
 
 cdef void gebal(idx size, double* a, idx lda, double* units) noexcept nogil:

@@ -27,7 +27,7 @@ cdef inline bint uses_panels(idx size) noexcept nogil:
     return size >= max(<idx>BLAS_SIZE, 6 * PANEL)
 
 
-cdef int allocate_ldl(Ldl* f, Arena arena, idx size) except -1:
+cdef int allocate_ldl(Ldl* f, Arena arena, idx size) except -1 nogil:
     prepare_products(size)
     f.ld = padded(size)
     f.order = arena.indices(size)

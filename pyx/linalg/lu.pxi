@@ -16,7 +16,7 @@ cdef struct Lu:
     double* inverses  # of the pivots
 
 
-cdef int allocate_lu(Lu* f, Arena arena, idx size) except -1:
+cdef int allocate_lu(Lu* f, Arena arena, idx size) except -1 nogil:
     f.order = arena.indices(size)
     f.lower = new_matrix(arena, size, size)
     f.upper = new_matrix(arena, size, size)

@@ -9,7 +9,7 @@ from simd cimport (
 cdef double EPSILON = 2.0 ** -52
 
 
-cdef double* new_matrix(Arena arena, idx rows, idx columns) except NULL:
+cdef double* new_matrix(Arena arena, idx rows, idx columns) except NULL nogil:
     return arena.zeros(padded(rows) * padded(columns))
 
 

@@ -33,8 +33,11 @@ cdef inline Factor by_columns(const double* data, idx ld) noexcept nogil:
     return Factor(data, 1, ld)
 
 
-cdef int prepare_products(idx largest_size) except -1:
-    return load_blas() if largest_size >= BLAS_SIZE else 0
+cdef int prepare_products(idx largest_size) except -1 nogil:
+    if largest_size >= BLAS_SIZE and dgemm == NULL:
+        with gil:
+            load_blas()
+    return 0
 
 
 cdef inline bint prefers_blas(idx rows, idx inner, idx columns) noexcept nogil:

@@ -18,13 +18,13 @@ cdef struct WideWork:
     Wide left, right, sums
 
 
-cdef int allocate_wide(Wide* x, Arena arena, idx size) except -1:
+cdef int allocate_wide(Wide* x, Arena arena, idx size) except -1 nogil:
     x.high = new_matrix(arena, size, size)
     x.low = new_matrix(arena, size, size)
     return 0
 
 
-cdef int allocate_wide_work(WideWork* w, Arena arena, idx size) except -1:
+cdef int allocate_wide_work(WideWork* w, Arena arena, idx size) except -1 nogil:
     allocate_wide(&w.left, arena, size)
     allocate_wide(&w.right, arena, size)
     return allocate_wide(&w.sums, arena, size)

@@ -11,7 +11,7 @@ from simd cimport padded
 
 
 cdef struct ColumnSmoother:
-    const Careful* forward
+    const Augmented* forward
     idx count  # columns
     idx tail  # width of a column after its state part
     double* coefficients  # (tail) E d, and then the errors' means
@@ -35,7 +35,7 @@ cdef struct ColumnSmoother:
     Ldl factor
 
 
-cdef int allocate_column_smoother(ColumnSmoother* w, Arena arena, const Careful* k) except -1:
+cdef int allocate_column_smoother(ColumnSmoother* w, Arena arena, const Augmented* k) except -1 nogil:
     cdef const Columns* c = &k.columns
     cdef idx ld = padded(c.m), count = c.count
     w.forward, w.count, w.tail = k, count, c.kept - ld
@@ -55,7 +55,7 @@ cdef int allocate_column_smoother(ColumnSmoother* w, Arena arena, const Careful*
     return allocate_ldl(&w.factor, arena, count)
 
 
-cdef void unfold(ColumnSmoother* w, const Smoother* b, bint with_cov) noexcept nogil:
+cdef void undo_collapse(ColumnSmoother* w, const Smoother* b, bint with_cov) noexcept nogil:
     """Start from the r and N of the period in which A A' joined P."""
     cdef const Columns* c = &w.forward.columns
     cdef idx m = c.m, ld = padded(m), ldc = padded(c.count), i, j
@@ -239,9 +239,9 @@ cdef void smooth_split_period(ColumnSmoother* w, Smoother* b, idx t) noexcept no
 cdef void run_smoother(ColumnSmoother* w, Smoother* b, idx split_periods, idx stop) noexcept nogil:
     """Go back to period `stop`."""
     if b.t > split_periods:
-        run_fast_smoother(b, max(stop, split_periods))
+        run_univariate_smoother(b, max(stop, split_periods))
     while b.t > stop:
         if b.t == split_periods:
-            unfold(w, b, b.cov != NULL)
+            undo_collapse(w, b, b.cov != NULL)
         b.t -= 1
         smooth_split_period(w, b, b.t)

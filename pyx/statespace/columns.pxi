@@ -18,7 +18,7 @@ from libc.math cimport fabs, sqrt
 
 from simd cimport LANES, below, choose, load, magnitude, padded, splat, store, vec
 
-cdef double FOLD_RATIO = 64  # B B' joins P once it is no more than this many times larger
+cdef double COLLAPSE_RATIO = 64  # B B' joins P once it is no more than this many times larger
 cdef double PROBE_UNIT = 1e-14  # the round-off of a step, with room to spare
 
 
@@ -28,7 +28,7 @@ cdef struct Columns:
     idx m
     idx kept  # a column's first values: the state, then the smoother's start coordinates and errors
     idx probe  # where that begins, after a column's share of each seed (start.pxi); 0 if none
-    idx first_row  # of a backlog
+    idx first_row  # of deferred_collapse.pxi
     idx width  # the values in use
     idx stride
     double* data  # (count + 2, stride): the columns, the current error's, and the mean's shift
@@ -46,7 +46,7 @@ cdef inline idx errors_offset(const Columns* c) noexcept nogil:
 
 
 cdef int allocate_columns(Columns* c, Arena arena, const Model* s, bint writing,
-                          bint smoothing) except -1:
+                          bint smoothing) except -1 nogil:
     cdef idx j
     c.count, c.finite, c.m = s.columns, s.finite_columns, s.m
     c.kept = errors_offset(c) + padded(s.p) if smoothing else padded(s.m)
@@ -249,7 +249,7 @@ cdef void finite_variances(const Columns* c, double* variances) noexcept nogil:
         store(variances + i, squares)
 
 
-cdef bint can_fold(const Columns* c, const Model* s, const double* cov,
+cdef bint can_collapse(const Columns* c, const Model* s, const double* cov,
                    bint late_enough) noexcept nogil:
     """Whether adding B B' to P now would cost no more than a few digits later on."""
     cdef idx m = c.m, ld = padded(m), i
@@ -257,13 +257,13 @@ cdef bint can_fold(const Columns* c, const Model* s, const double* cov,
     cdef bint small = True
     finite_variances(c, variances)
     for i in range(m):
-        small &= variances[i] <= FOLD_RATIO * cov[i * ld + i]
+        small &= variances[i] <= COLLAPSE_RATIO * cov[i * ld + i]
     if small or not late_enough:
         return small
     # A state without shocks never passes that test. Once most of its variance is gone, it
     # is enough that B B' is modest as every series will see it.
     for i in range(s.p):
-        if not dot(s.peak_design + i * ld, variances, m) <= FOLD_RATIO * (
+        if not dot(s.peak_design + i * ld, variances, m) <= COLLAPSE_RATIO * (
                 s.least_error[i] + s.least_noise[i]):
             return False
     return True

@@ -1,4 +1,4 @@
-# The fast filter, for periods in which no innovation can have zero or infinite variance.
+# The univariate filter, for periods in which no innovation can have zero or infinite variance.
 #
 #   update:   v = y - z'a,  F = z'Pz + h,  K = Pz / F,  a += K v,  P -= K (Pz)'
 #   predict:  a = c + T a,  P = T P T' + R Q R'
@@ -14,7 +14,8 @@ cpdef enum Status:
     FINE
     OVERFLOW  # a variance or a mean is no longer finite
     NOT_POSITIVE  # an innovation's variance is lost in round-off
-    IMPOSSIBLE  # an observation that the model foresees exactly has another value
+    IMPOSSIBLE  # an innovation with zero variance is not zero
+    NEEDS_RECORDS  # a gradient must start again, and keep the columns (gradient.pxi)
 
 cdef enum:
     BLOCK = 20  # observations that share one pass over the covariance
@@ -37,12 +38,17 @@ cdef struct Sums:
 cdef struct Tape:
     # The entries of one period, or of all periods if a smoother will follow.
     bint kept
+    idx first  # period
     idx used
     Entry* entries
     double* gains  # (entries, ld)
-    double* design  # (entries, ld) decorrelated loadings; NULL if not needed
+    double* design  # (entries, ld) decorrelated or collapsed loadings; NULL if not needed
     int* counts  # (n) entries per period
-    double* moments  # (n, m + 1, ld) the filtered mean and covariance, for the gradient; or NULL
+    # For the gradient:
+    int* repeats  # (n) for how many periods the steady state has lasted; NULL to do without it
+    double* moments  # (n, m + 1, padded(width)) the filtered mean and covariance; or NULL
+    idx width  # their columns
+    const idx* picked  # (width) the states that those are; NULL for all
 
 
 cdef struct Outputs:
@@ -62,6 +68,7 @@ cdef struct Filter:
     Sums sums
     Tape tape
     Outputs out
+    Collapse* collapse  # NULL unless this period may collapse its series
     idx t  # the next period, or the one that failed
     idx complete_run  # periods since the last gap
     Status status
@@ -75,7 +82,7 @@ cdef struct Filter:
     double* steady  # scratch for the steady state
 
 
-cdef int allocate_filter(Filter* f, Arena arena, const Model* s, idx kept_periods) except -1:
+cdef int allocate_filter(Filter* f, Arena arena, const Model* s, idx kept_periods) except -1 nogil:
     """The tape keeps `kept_periods`, or only the current one if that is negative."""
     cdef idx m = s.m, ld = padded(m), block = min(s.p, <idx>BLOCK)
     cdef idx entries = s.p * (max(kept_periods, 0) + 1)
@@ -96,7 +103,7 @@ cdef int allocate_filter(Filter* f, Arena arena, const Model* s, idx kept_period
     f.tape.gains = arena.empty(entries * ld)
     if f.tape.kept:
         f.tape.counts = <int*>arena.reserve(kept_periods * sizeof(int))
-        if s.correlated:
+        if s.correlated or can_collapse_series(s):
             f.tape.design = arena.empty(entries * ld)
     if s.correlated:
         allocate_patterns(&f.reader, arena, s)
@@ -143,16 +150,42 @@ cdef inline idx begin_period(Filter* f, idx t, Entry** entries, double** gains,
     cdef idx offset = tape.used * padded(m)
     entries[0] = tape.entries + tape.used
     gains[0] = tape.gains + offset
-    cdef idx count = observe(&f.reader, f.model, t, entries[0],
-                             <double*>shifted(tape.design, offset), m)
+    cdef double* design = <double*>shifted(tape.design, offset)
+    cdef idx count = -1
+    if f.collapse != NULL:
+        count = collapse_series(f, t, entries[0], design)
+    if count < 0:
+        count = observe(&f.reader, f.model, t, entries[0], design, m)
     if tape.kept:
-        tape.counts[t] = <int>count
+        tape.counts[t - tape.first] = <int>count
         tape.used += count
     return count
 
 
-cdef inline void keep_moments(Filter* f, idx t, idx m) noexcept nogil:
-    cdef double* moments = f.tape.moments + t * (m + 1) * padded(m)
+cdef inline double* moments_at(const Tape* tape, idx t, idx m) noexcept nogil:
+    return tape.moments + (t - tape.first) * (m + 1) * padded(tape.width)
+
+
+cdef void keep_columns(Filter* f, idx t, const double* roots, idx count, idx stride) noexcept nogil:
+    """Put on the tape the wanted columns of the mean, and of P + B B' for the rows B' `roots`."""
+    cdef idx m = f.model.m, width = padded(f.tape.width), i, j, state
+    cdef double* moments = moments_at(&f.tape, t, m)
+    cdef double* row = f.state.work
+    clear(moments, (m + 1) * width)
+    for j in range(f.tape.width):
+        state = j if f.tape.picked == NULL else f.tape.picked[j]
+        row_product(row, f.state.cov + state * padded(m), 1, shifted(roots, state), stride, roots,
+                    count, m, stride)
+        moments[j] = f.state.mean[state]
+        for i in range(m):
+            moments[(i + 1) * width + j] = row[i]
+
+
+cdef inline void keep_moments(Filter* f, idx t, idx m, bint fixed) noexcept nogil:
+    if not fixed and f.tape.picked != NULL:
+        keep_columns(f, t, NULL, 0, 0)
+        return
+    cdef double* moments = f.tape.moments + (t - f.tape.first) * (m + 1) * padded(m)
     copy(moments, f.state.mean, m)
     copy(moments + padded(m), f.state.cov, m * padded(m))
 
@@ -221,7 +254,7 @@ cdef void snap_covariance(Filter* f, const double* predicted) noexcept nogil:
 cdef void state_covariances(Filter* f, const Entry* entries, idx count) noexcept nogil:
     """f.covariances = Z P, skipping the zeros of a lone row of Z."""
     cdef idx m = f.model.m, ld = padded(m), i
-    if count == 1 and f.model.sparse_design.start != NULL:
+    if count == 1 and f.model.sparse_design.start != NULL and entries.series != COLLAPSED:
         times_sparse_row(f.covariances, &f.model.sparse_design, entries.series, f.state.cov, m)
     elif count == 1:
         times_row(f.covariances, NULL, entries.z, f.state.cov, m, False)
@@ -298,9 +331,10 @@ cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept
     cdef idx t = f.t, count, row
     cdef Entry* entries
     cdef double* gains
-    cdef bint watching, may_settle = s.constant and out.loglike == NULL and not f.tape.kept
+    cdef bint watching, may_settle = s.constant and out.loglike == NULL and (
+        not f.tape.kept or f.tape.repeats != NULL)
     while t < stop:
-        if not fixed and may_settle and s.relabelling.heir != NULL:
+        if not fixed and may_settle and s.relabelling.heir != NULL and not f.tape.kept:
             t = run_relabelled(f, t, stop)
             if t == stop:
                 break
@@ -326,17 +360,17 @@ cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept
         if out.loglike != NULL:
             out.loglike[row] = close_period(&f.sums, &sums)
         if f.tape.moments != NULL:
-            keep_moments(f, t, m)
+            keep_moments(f, t, m, fixed)
         step_mean(&s.forward, t, &f.state, at(s.state_intercept, t), m, fixed)
         step_cov(&s.forward, t, &f.state, at(s.noise, t), m, fixed)
         t += 1
-        if watching and has_settled(f):
-            t = coast(f, t, stop)
+        if watching and has_settled(f.state.cov, f.earlier_cov, f.deviations, m, SETTLED):
+            t = run_steady_state(f, t, stop)
     merge_sums(&f.sums, &sums)
     f.t = t
 
 
-cdef void run_fast_filter(Filter* f, idx stop) noexcept nogil:
+cdef void run_univariate_filter(Filter* f, idx stop) noexcept nogil:
     cdef idx m = f.model.m
     if m == 1:
         filter_periods(f, stop, 1, True)

@@ -1,220 +1,182 @@
-# The gradient of the log-likelihood, from the smoother's r and N.
+# The backward pass for the gradient of the log-likelihood, from the smoother's r and N.
 #
 # With r and N of the next state, the smoothed state s and the filtered covariance P:
 #   c: r        R Q R': (r r' - N) / 2        T: r s' - N T P
-# With r and N taken back through T, a period's gain K, u = F^-1 v - K'r and D = F^-1 + K'N K:
-#   d: u        H: (u u' - D) / 2             Z: u s' - K' + K'N P
 #
-# No covariance is inverted, so any may be singular. In split periods these are averaged over
-# the columns' coefficients, which adds terms in the W and S of column_smoother.pxi.
+# Only wanted rows and columns are summed, so variances need no P (Koopman and Shephard 1992).
+# No covariance is inverted, so any may be singular. In a steady state N settles too, and its terms
+# are then counted once for all those periods.
+#
+# The limits of r and N under a diffuse start obey the ordinary recursions with the total gains.
+# That is all that the split periods need, unless P is wanted where it is diffuse or vague, or rows
+# were deferred. Then the filter keeps records, and the terms are averaged over the columns'
+# coefficients with the W and S of column_smoother.pxi, which is cubic in the states.
 
 from simd cimport LANES, load, padded, splat, store, vec
 
-cdef enum:
-    ERROR_BLOCK = 12
+cdef double INFORMATION_SETTLED = 1e-13
 
 
-cdef struct Gradient:
-    Total transition, noise, state_intercept, design, obs_cov, obs_intercept  # covariances: twice
-    Reader* reader
-    bint skips_transition  # its total is left unfinished, which saves a dense product a period
-    double* later  # (ld) r before the step back through T
-    double* moved  # (m, ld) N T, for a sparse T
-    double* identity  # (p, padded(p))
-    # With a column per series:
-    double* decorrelator  # (entries) from the data to the entries' values
-    double* whitener  # (entries) M, from the data to the entries' innovations
-    double* weighted  # (entries) M / F
-    double* gain  # (m) K
-    double* carried  # (m) N K
-    double* error_score  # u
-    double* column_terms  # (3, columns)
+cdef bint needs_joint_terms(const Model* s, const Wanted* wanted) noexcept nogil:
+    return s.p > 1 and (wanted.error_covariances or s.correlated and observes(wanted))
 
 
-cdef int allocate_gradient(Gradient* g, Arena arena, Filter* f) except -1:
+cdef inline bint observes(const Wanted* wanted) noexcept nogil:
+    return wanted.design or wanted.obs_cov or wanted.obs_intercept
+
+
+cdef idx moments_width(const Model* s, const Wanted* wanted, bint recording) noexcept nogil:
+    """How many columns of P the tape must hold."""
+    cdef idx count = wanted.states.count
+    if recording or needs_joint_terms(s, wanted) or observes(wanted) and can_collapse_series(s):
+        return s.m
+    return s.m if count and (s.m <= LARGEST_FIXED or 2 * count > s.m) else count
+
+
+cdef int allocate_gradient(Gradient* g, Arena arena, Filter* f, const Wanted* wanted,
+                           Collapse* collapse, bint recording) except -1 nogil:
     cdef const Model* s = f.model
-    cdef idx m = s.m, p = s.p, n = s.periods, width = padded(p), i
-    allocate_total(&g.transition, arena, n * (s.forward.step > 0), m, m)
-    allocate_total(&g.noise, arena, n * (s.noise.step > 0), m, m)
+    cdef idx m = s.m, p = s.p, n = s.periods, ld = padded(m), width = padded(p), i
+    cdef bint sparse = s.backward.sparse != NULL and not recording, large = m > LARGEST_FIXED
+    g.wanted, g.reader, g.collapse, g.frozen = wanted, &f.reader, collapse, 0
+    g.earlier_repeats = 0
+    g.observes, g.joint = observes(wanted), needs_joint_terms(s, wanted)
+    allocate_total(&g.transition, arena, n * (s.forward.step > 0),
+                   wanted.transition_rows.count if sparse else m * wanted.transition, f.tape.width)
+    allocate_total(&g.noise, arena, n * (s.noise.step > 0),
+                   wanted.noise_rows.count if large else m * wanted.noise, m)
     allocate_total(&g.state_intercept, arena, n * (s.state_intercept.step > 0), 1, m)
-    allocate_total(&g.design, arena, n * (s.design.step > 0), p, m)
-    allocate_total(&g.obs_cov, arena, n * (s.obs_cov.step > 0), p, p)
+    allocate_total(&g.design, arena, n * (s.design.step > 0), p * g.observes, f.tape.width)
+    allocate_total(&g.obs_cov, arena, n * (s.obs_cov.step > 0), p * g.observes, p)
     allocate_total(&g.obs_intercept, arena, n * (s.obs_intercept.step > 0), 1, p)
-    g.reader = &f.reader
-    g.later = arena.zeros(padded(m))
-    g.moved = arena.empty(m * padded(m))
-    g.identity = arena.zeros(p * width)
-    for i in range(p):
-        g.identity[i * width + i] = 1
-    g.decorrelator = arena.empty(p * width)
-    g.whitener = arena.empty(p * width)
-    g.weighted = arena.empty(p * width)
-    g.gain = arena.empty(m * width)
-    g.carried = arena.empty(max(m * width, padded(m)))
-    g.error_score = arena.empty(max(width, padded(m)))
-    g.column_terms = arena.empty(3 * s.columns * width)
+    g.transition.picked_rows = wanted.transition_rows.places if sparse else NULL
+    g.noise.picked_rows = wanted.noise_rows.places if large else NULL
+    g.transition.picked_columns = g.design.picked_columns = f.tape.picked
+    g.later, g.deviations = arena.zeros(ld), arena.empty(ld)
+    g.moved, g.earlier, g.remainder = arena.empty(m * ld), arena.empty(m * ld), arena.empty(m * ld)
+    g.carried = arena.empty(max(m * width, ld))
+    g.error_score = arena.empty(max(width, ld))
+    if collapse != NULL:
+        g.loading_totals, g.variance_totals = arena.zeros(m * width), arena.zeros(width)
+    if g.joint or recording and g.observes:
+        g.identity = arena.zeros(p * width)
+        for i in range(p):
+            g.identity[i * width + i] = 1
+        g.decorrelator, g.whitener = arena.empty(p * width), arena.empty(p * width)
+        g.weighted, g.gain = arena.empty(p * width), arena.empty(m * width)
+        g.column_terms = arena.empty(3 * s.columns * width)
     return 0
 
 
-cdef inline void small_product(double* out, const double* base, double sign, Factor a,
-                               const double* b, idx rows, idx inner, idx columns,
-                               bint small) noexcept nogil:
-    """product(), inlined if `small`: then `inner` is positive and the rows are one vector or so."""
-    cdef idx ld = padded(columns), i, j
-    if not small:
-        product(out, base, sign, a, b, rows, inner, columns)
-        return
-    for j from 0 <= j < columns by LANES:
-        for i in range(rows):
-            tile(1, 1, out + i * ld + j, shifted(base, i * ld + j), sign, from_row(a, i), b + j,
-                 inner, ld, NULL)
+cdef inline idx picked_row(const Total* x, idx i, bint fixed) noexcept nogil:
+    return i if fixed or x.picked_rows == NULL else x.picked_rows[i]
 
 
 cdef inline void step_back(Gradient* g, Smoother* b, idx t, const double* mean, const double* cov,
-                           idx m, bint fixed) noexcept nogil:
-    """Take r and N through T, adding the state equation's terms. Leaves s in b.row."""
+                           double weight, idx m, bint fixed) noexcept nogil:
+    """Take r and N through T, adding the state equation's terms. Leaves s in b.row.
+
+    The terms in N count `weight` times, and if that is zero N stays as it is.
+    """
     cdef const Model* s = b.model
-    cdef idx ld = padded(m), i, j
+    cdef idx ld = padded(m), width = m if fixed else b.tape.width, i, j, row
+    cdef idx rows = m if fixed else g.transition.rows
     cdef double* noise = total_at(&g.noise, t)
     cdef double* transition = total_at(&g.transition, t)
     cdef const double* moved = b.score.work
-    cdef vec weight
+    cdef vec score
     copy(g.later, b.score.mean, m)
-    add_scaled(total_at(&g.state_intercept, t), 1, g.later, m)
+    if g.wanted.state_intercept:
+        add_scaled(total_at(&g.state_intercept, t), 1, g.later, m)
     step_mean(&s.backward, t, &b.score, NULL, m, fixed)
-    times_row(b.row, mean, b.score.mean, cov, m, fixed)
-    for i in range(m):
-        weight = splat(g.later[i])
-        for j from i * ld <= j < (i + 1) * ld by LANES:
-            store(noise + j, load(noise + j) + (weight * load(g.later + j - i * ld)
-                                                - load(b.score.cov + j)))
-            store(transition + j, load(transition + j) + weight * load(b.row + j - i * ld))
-    if not fixed and s.backward.sparse != NULL and not g.skips_transition:
+    if mean != NULL:
+        small_product(b.row, mean, 1, by_rows(b.score.mean, 0), cov, 1, m, width, fixed)
+    if g.wanted.noise:
+        for i in range(m if fixed else g.noise.rows):
+            row = picked_row(&g.noise, i, fixed)
+            score = splat(g.later[row])
+            for j from 0 <= j < m by LANES:
+                store(noise + i * ld + j, load(noise + i * ld + j) + (
+                    score * load(g.later + j) - splat(weight) * load(b.score.cov + row * ld + j)))
+    if g.wanted.transition:
+        for i in range(rows):
+            add_scaled(transition + i * padded(width), g.later[picked_row(&g.transition, i, fixed)],
+                       b.row, width)
+    if weight == 0:
+        return
+    if not fixed and s.backward.sparse != NULL and g.wanted.transition:
         moved = g.moved
-        for i in range(m):
-            advance_mean(&s.backward, t, g.moved + i * ld, NULL, b.score.cov + i * ld, m, False)
+        for i in range(rows):
+            advance_mean(&s.backward, t, g.moved + i * ld, NULL,
+                         b.score.cov + picked_row(&g.transition, i, False) * ld, m, False)
     step_cov(&s.backward, t, &b.score, s.zeros, m, fixed)  # a dense T leaves N T in score.work
-    if not g.skips_transition:
-        square_product(transition, transition, -1, by_rows(moved, ld), cov, m, fixed, False)
+    if g.wanted.transition and fixed:
+        square_product(transition, transition, -weight, by_rows(moved, ld), cov, m, True, False)
+    elif g.wanted.transition:
+        product(transition, transition, -weight, by_rows(moved, ld), cov, rows, m, width)
 
 
-cdef inline void add_lone_series(Gradient* g, Smoother* b, idx t, const Entry* entry,
-                                 const double* gain, const double* cov, idx m,
-                                 bint fixed) noexcept nogil:
-    cdef double* design = total_at(&g.design, t)
-    cdef double score = entry.value * entry.precision - short_dot(gain, b.score.mean, m, fixed)
-    times_row(g.carried, NULL, gain, b.score.cov, m, fixed)
-    total_at(&g.obs_intercept, t)[0] += score
-    total_at(&g.obs_cov, t)[0] += (score * score - entry.precision
-                                   - short_dot(gain, g.carried, m, fixed))
-    times_row(g.error_score, NULL, g.carried, cov, m, fixed)
-    add_scaled(g.error_score, score, b.row, m)
-    add_scaled(g.error_score, -1, gain, m)
-    add_scaled(design, 1, g.error_score, m)
-
-
-cdef void invert_errors(Gradient* g, const Ldl* errors, const Entry* entries, idx count,
-                        idx p) noexcept nogil:
-    """g.decorrelator for many series. Blocks of rows take the earlier ones from one product."""
-    cdef idx width = padded(p), first, size, i
-    cdef double* block
-    for first from 0 <= first < count by ERROR_BLOCK:
-        size, block = min(<idx>ERROR_BLOCK, count - first), g.decorrelator + first * width
-        product(block, NULL, -1, by_columns(errors.upper + first, errors.ld), g.decorrelator, size,
-                first, p)
-        for i in range(size):
-            block[i * width + entries[first + i].series] += 1
-            product(block + i * width, block + i * width, -1,
-                    by_columns(errors.upper + first * (errors.ld + 1) + i, errors.ld), block,
-                    1, i, p)
-
-
-cdef inline void gather_entries(Gradient* g, Smoother* b, idx t, const Entry* entries,
-                                const double* gains, idx count, idx m, idx p,
-                                bint small) noexcept nogil:
-    """Turn entries taken one at a time into the period's M, K, N K and u."""
-    cdef idx width = padded(p), i
-    cdef const Ldl* errors = NULL
-    cdef const double* start
-    cdef double* row
-    if b.model.correlated:
-        errors = &find_pattern(g.reader, b.model, t).errors
-    cdef bint blocked = errors != NULL and not small and count > 2 * ERROR_BLOCK
-    if blocked:
-        invert_errors(g, errors, entries, count, p)
-    clear(g.error_score, p)
-    for i in range(count):
-        row, start = g.whitener + i * width, g.identity + entries[i].series * width
-        if i == 0:
-            copy(row, start, p)
-            copy(g.decorrelator, start, p)
-        else:
-            if blocked:
-                start = g.decorrelator + i * width
-            elif errors != NULL:
-                small_product(g.decorrelator + i * width, start, -1,
-                              by_columns(errors.upper + i, errors.ld), g.decorrelator, 1, i, p,
-                              small)
-                start = g.decorrelator + i * width
-            small_product(row, start, -1, by_rows(entries[i].z, 0), g.gain, 1, m, p, small)
-        small_product(g.gain, g.gain if i else NULL, 1, by_rows(gains + i * padded(m), 1), row, m,
-                      1, p, small)
-        scale(g.weighted + i * width, entries[i].precision, row, p)
-        add_scaled(g.error_score, entries[i].value, g.weighted + i * width, p)
-    small_product(g.error_score, g.error_score, -1, by_rows(b.score.mean, 0), g.gain, 1, m, p,
-                  small)
-    small_product(g.carried, NULL, 1, by_columns(b.score.cov, padded(m)), g.gain, m, m, p, small)
-
-
-cdef inline void add_series(Gradient* g, Smoother* b, idx t, const double* gains, idx count,
-                            const double* cov, idx m, idx p, bint small) noexcept nogil:
-    """Add the observation equation's terms, after gather_entries()."""
-    cdef idx width = padded(p), rows = b.model.p
-    cdef double* errors = total_at(&g.obs_cov, t)
-    cdef double* design = total_at(&g.design, t)
-    cdef Factor whitener = by_columns(g.whitener, width), score = by_rows(g.error_score, 1)
-    add_scaled(total_at(&g.obs_intercept, t), 1, g.error_score, p)
-    small_product(errors, errors, 1, score, g.error_score, rows, 1, p, small)
-    small_product(errors, errors, -1, whitener, g.weighted, rows, count, p, small)
-    small_product(errors, errors, -1, by_columns(g.gain, width), g.carried, rows, m, p, small)
-    small_product(design, design, 1, score, b.row, rows, 1, m, small)
-    small_product(design, design, -1, whitener, gains, rows, count, m, small)
-    small_product(design, design, 1, by_columns(g.carried, width), cov, rows, m, m, small)
-
-
-cdef void add_any_series(Gradient* g, Smoother* b, idx t, const Entry* entries, const double* gains,
-                         idx count, const double* cov) noexcept nogil:
-    cdef idx m = b.model.m, p = b.model.p
-    gather_entries(g, b, t, entries, gains, count, m, p, False)
-    add_series(g, b, t, gains, count, cov, m, p, False)
+cdef double steady_weight(Gradient* g, const Smoother* b, idx repeats) noexcept nogil:
+    """For a period that ends `repeats` steady ones: how often its terms in N count."""
+    cdef idx m = b.model.m
+    if repeats % SETTLE_PERIOD == 0:
+        copy(g.earlier, b.score.cov, m * padded(m))
+        g.earlier_repeats = repeats
+    elif repeats + 1 == g.earlier_repeats and repeats % SETTLE_PERIOD == SETTLE_PERIOD - 1:
+        g.earlier_repeats = 0
+        if has_settled(b.score.cov, g.earlier, g.deviations, m, INFORMATION_SETTLED):
+            g.frozen = repeats - 1
+            return repeats
+    return 1
 
 
 cdef inline void gradient_periods(Gradient* g, Smoother* b, idx stop, idx m,
                                   bint fixed) noexcept nogil:
-    cdef idx ld = padded(m), p = b.model.p, t, count, i
+    cdef const Tape* tape = b.tape
+    cdef idx ld = padded(m), width = ld if fixed else padded(tape.width), t, count, repeats, i
     cdef const Entry* entries
     cdef const double* gains
-    cdef const double* mean
+    cdef const double* mean = NULL
+    cdef const double* cov = NULL
+    cdef double weight
     for t in range(b.t - 1, stop - 1, -1):
-        mean = b.tape.moments + t * (m + 1) * ld
-        step_back(g, b, t, mean, mean + ld, m, fixed)
+        repeats = tape.repeats[t - tape.first] if tape.repeats != NULL else 0
+        weight = 1
+        if g.frozen:
+            weight, g.frozen = 0, g.frozen - 1
+        elif repeats:
+            weight = steady_weight(g, b, repeats)
+        if tape.moments != NULL:
+            mean = tape.moments + (t - tape.first) * (m + 1) * width
+            cov = mean + width - repeats * (m + 1) * width
+        step_back(g, b, t, mean, cov, weight, m, fixed)
         count = unread_period(b, t, &entries, &gains, m)
         if count == 0:
             continue
-        if p == 1:
-            add_lone_series(g, b, t, entries, gains, mean + ld, m, fixed)
-        elif fixed and p <= LANES:
+        if entries.series == COLLAPSED:
+            if g.observes:
+                add_collapsed_series(g, b, t, cov)
+        elif not g.joint and g.observes:
+            retract_entries(g, b, t, entries, gains, count, cov, weight, m, fixed)
+            continue
+        elif g.joint and fixed and b.model.p <= LANES:
             gather_entries(g, b, t, entries, gains, count, m, LANES, True)
-            add_series(g, b, t, gains, count, mean + ld, m, LANES, True)
-        else:
-            add_any_series(g, b, t, entries, gains, count, mean + ld)
+            add_series(g, b, t, gains, count, cov, m, LANES, True)
+        elif g.joint:
+            add_any_series(g, b, t, entries, gains, count, cov)
         for i in range(count - 1, -1, -1):
             retract_score(b.score.mean, entries + i, entries[i].value, gains + i * ld, m, fixed)
-        retract_blocks(b, entries, gains, count, m, fixed)
+        if weight == 0:
+            continue
+        if not fixed and b.model.p == 1 and b.model.sparse_design.start != NULL:
+            times_row(g.carried, NULL, gains, b.score.cov, m, False)
+            retract_sparse_information(b, entries, gains, g.carried)
+        else:
+            retract_blocks(b, entries, gains, count, m, fixed)
     b.t = stop
 
 
-cdef void run_fast_gradient(Gradient* g, Smoother* b, idx stop) noexcept nogil:
+cdef void run_univariate_gradient(Gradient* g, Smoother* b, idx stop) noexcept nogil:
     cdef idx m = b.model.m
     if m == 1:
         gradient_periods(g, b, stop, 1, True)
@@ -236,29 +198,9 @@ cdef void run_fast_gradient(Gradient* g, Smoother* b, idx stop) noexcept nogil:
         gradient_periods(g, b, stop, m, False)
 
 
-cdef void add_column_terms(Gradient* g, const ColumnSmoother* w, idx t, const double* columns,
-                           idx entries, idx m, idx p) noexcept nogil:
-    """For errors that load on d by E, and G = E'M / F:  N K -= W G, and with V = W'K + S'S G,
-    D -= G'V and Z gains V'A'."""
-    cdef idx ld = padded(m), width = padded(p), count = w.count, ldc = padded(count)
-    cdef double* loadings = g.column_terms
-    cdef double* rooted = loadings + count * width
-    cdef double* moved = rooted + count * width
-    cdef double* errors = total_at(&g.obs_cov, t)
-    cdef double* design = total_at(&g.design, t)
-    product(loadings, NULL, 1, by_rows(columns + ld + ldc, ld + w.tail), g.weighted, count, entries,
-            p)
-    product(rooted, NULL, 1, by_rows(w.root, ldc), loadings, count, count, p)
-    product(moved, NULL, 1, by_columns(w.root, ldc), rooted, count, count, p)
-    product(moved, moved, 1, by_rows(w.cross, ld), g.gain, count, m, p)
-    product(g.carried, g.carried, -1, by_columns(w.cross, ld), loadings, m, count, p)
-    product(errors, errors, 1, by_columns(loadings, width), moved, p, count, p)
-    product(design, design, 1, by_columns(moved, width), w.state_part, p, count, m)
-
-
 cdef void gradient_split_period(Gradient* g, ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
     cdef idx m = b.model.m, p = b.model.p, ld = padded(m), i
-    cdef const double* cov = w.forward.records + t * w.forward.record_size
+    cdef const double* cov = w.forward.records + (t - b.tape.first) * w.forward.record_size
     cdef const double* columns = cov + m * ld
     cdef double* transition = total_at(&g.transition, t)
     cdef const Entry* entries
@@ -266,12 +208,13 @@ cdef void gradient_split_period(Gradient* g, ColumnSmoother* w, Smoother* b, idx
     cdef idx count = unread_period(b, t, &entries, &gains, m)
     shift_coefficients(w, columns, m)
     spread_columns(w, columns, m)
-    product(transition, transition, -1, by_columns(w.cross, ld), w.state_part, m, w.count, m)
-    step_back(g, b, t, w.shift, cov, m, False)
+    if g.wanted.transition:
+        product(transition, transition, -1, by_columns(w.cross, ld), w.state_part, m, w.count, m)
+    step_back(g, b, t, w.shift, cov, 1, m, False)
     step_cross(w, b, t)
     for i in range(count):  # the innovations given d, at its smoothed value
         (<Entry*>entries)[i].value = w.coefficients[padded(w.count) + i]
-    if count > 0:
+    if count > 0 and g.observes:
         gather_entries(g, b, t, entries, gains, count, m, p, False)
         add_column_terms(g, w, t, columns, count, m, p)
         add_series(g, b, t, gains, count, cov, m, p, False)
@@ -283,10 +226,10 @@ cdef void run_gradient(Gradient* g, ColumnSmoother* w, Smoother* b, idx split_pe
                        idx stop) noexcept nogil:
     """Go back to period `stop`."""
     if b.t > split_periods:
-        run_fast_gradient(g, b, max(stop, split_periods))
+        run_univariate_gradient(g, b, max(stop, split_periods))
     while b.t > stop:
         if b.t == split_periods:
-            unfold(w, b, True)
+            undo_collapse(w, b, True)
         b.t -= 1
         gradient_split_period(g, w, b, b.t)
 

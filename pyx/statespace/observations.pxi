@@ -12,6 +12,7 @@ cdef double CANCELLED = 1e-11  # a sum this small beside its terms is zero
 
 cdef enum:
     KEY_BITS = 64
+    COLLAPSED = -1  # the series of an entry that stands for many
 
 
 cdef struct Entry:
@@ -43,7 +44,7 @@ cdef struct Reader:
     double* values
 
 
-cdef int allocate_patterns(Reader* reader, Arena arena, const Model* s) except -1:
+cdef int allocate_patterns(Reader* reader, Arena arena, const Model* s) except -1 nogil:
     cdef idx k
     cdef Pattern* pattern
     cdef idx places = 1 if s.obs_cov.step else 1 << (min(s.p, 4) if s.p <= 256 else 2)

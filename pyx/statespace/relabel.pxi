@@ -21,7 +21,7 @@ cdef struct Relabelling:
     bint drifts  # there is an intercept or a long column to add to the mean
 
 
-cdef int plan_relabelling(Relabelling* plan, Arena arena, const Model* s) except -1:
+cdef int plan_relabelling(Relabelling* plan, Arena arena, const Model* s) except -1 nogil:
     cdef const Sparse* sparse = s.forward.sparse
     cdef idx m = s.m, ld = padded(m), i, k, start, unclaimed = 0
     if not (s.p == 1 and s.constant and s.sparse_design.start != NULL and sparse != NULL

@@ -20,7 +20,7 @@ cdef struct Repair:
     const double* predicted_mean
     const double* predicted_cov
     idx periods
-    const Careful* forward
+    const Augmented* forward
     idx failed_period  # the earliest that needed a repair and had none; -1 if there is none
     idx split_periods
     idx run_start, run_stop  # the earliest run of suspect periods after those
@@ -28,7 +28,7 @@ cdef struct Repair:
     Ldl factor
 
 
-cdef int allocate_repair(Repair* x, Arena arena, const Filter* f, const Careful* k) except -1:
+cdef int allocate_repair(Repair* x, Arena arena, const Filter* f, const Augmented* k) except -1:
     cdef idx ld = padded(f.model.m)
     x.predicted_mean, x.predicted_cov = f.out.predicted_mean, f.out.predicted_cov
     x.periods, x.forward, x.split_periods = f.t, k, k.split_periods
@@ -48,15 +48,15 @@ cdef inline bint has_shrunk(const Smoother* b, idx t, double factor, idx m) noex
     return shrunk
 
 
-cdef inline idx finite_count(const Careful* k, idx t) noexcept nogil:
-    """Of the columns in period t's record; negative if a backlog was open."""
+cdef inline idx finite_count(const Augmented* k, idx t) noexcept nogil:
+    """Of the columns in period t's record; negative if rows were deferred."""
     return <idx>k.records[(t + 1) * k.record_size - LANES]
 
 
 cdef void carry_diffuse(Repair* x, const Model* s, idx t, double* gain,
                         double* scratch) noexcept nogil:
     """Take J to its limit, in which J T U = U. x.factor is of the finite part of T P T' + Q."""
-    cdef const Careful* k = x.forward
+    cdef const Augmented* k = x.forward
     cdef idx m = s.m, ld = padded(m), first = finite_count(k, t), count = s.columns - first, i, j
     cdef idx kept = k.columns.kept, width = padded(count)
     cdef const double* columns = k.records + t * k.record_size + m * ld + first * kept
@@ -80,7 +80,7 @@ cdef void carry_diffuse(Repair* x, const Model* s, idx t, double* gain,
 
 
 cdef bint can_repair(const Repair* x, idx t) noexcept nogil:
-    cdef const Careful* k = x.forward
+    cdef const Augmented* k = x.forward
     if t + 1 >= k.diffuse_periods:  # unless a diffuse state is about to leave unseen
         return t + 1 < x.periods and (t >= k.diffuse_periods or k.columns.finite == k.columns.count)
     return k.columns.finite == k.columns.count and finite_count(k, t) >= 0

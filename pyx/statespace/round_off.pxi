@@ -5,14 +5,14 @@
 # ROUND_OFF times the envelope. A variance under that bound is zero.
 #
 # The error in the mean has a covariance too, the drift. It can grow without limit when the
-# series that the filter uses are not invertible and the rest are foreseen. The gain of the drift
-# lets a foreseen observation take that error out, which in exact arithmetic changes nothing.
+# series that the filter uses are not invertible and the rest have zero innovation variance.
+# The gain of the drift lets those take that error out, which in exact arithmetic changes nothing.
 
 from libc.math cimport INFINITY, fabs, sqrt
 
 from simd cimport padded
 
-cdef double AGREEMENT = 1e-8  # an exactly foreseen value must match to this share of its terms
+cdef double AGREEMENT = 1e-8  # an innovation of zero variance must be under this share of its terms
 
 
 cdef struct RoundOff:
@@ -23,7 +23,7 @@ cdef struct RoundOff:
     double* peak_value  # (p) and of each series
 
 
-cdef int allocate_round_off(RoundOff* e, Arena arena, const Filter* f) except -1:
+cdef int allocate_round_off(RoundOff* e, Arena arena, const Filter* f) except -1 nogil:
     allocate_moments(&e.envelope, arena, f.model.m)
     allocate_moments(&e.drift, arena, f.model.m)
     e.peak_mean = arena.zeros(padded(f.model.m))
@@ -52,7 +52,7 @@ cdef void update_envelope(RoundOff* e, const Filter* f, const double* z,
     widen_envelope(e, f)
 
 
-cdef inline bint may_be_foreseen(const Filter* f) noexcept nogil:
+cdef inline bint may_lack_variance(const Filter* f) noexcept nogil:
     return not f.model.regular or f.t == 0 and f.model.exact
 
 
@@ -105,11 +105,11 @@ cdef void ignore_drifted_loadings(const RoundOff* e, const double* z, Columns* c
             if loading < bound or loading * loading < e.bound:
                 c.loadings[j] = 0
         elif loading < bound * size_from(rows_of(c, j), 0, rows):
-            c.loadings[j] = 0  # a diffuse column has a size only through the backlog's rows
+            c.loadings[j] = 0  # a diffuse column has a size only through the deferred rows
 
 
 cdef void remove_drift(RoundOff* e, Filter* f, const Entry* entry, double* gain) noexcept nogil:
-    """Find a foreseen entry's gain, and update the mean and the covariances with it."""
+    """Update the mean and the covariances with an entry that has zero innovation variance."""
     cdef idx m = f.model.m
     cdef const double* covariances = e.drift.work
     cdef double variance = drift_variance(e, entry.z, AGREEMENT, m)
@@ -130,7 +130,7 @@ cdef void note_peaks(RoundOff* e, const Filter* f, const Entry* entry) noexcept 
         e.peak_mean[j] = max(e.peak_mean[j], fabs(f.state.mean[j]))
 
 
-cdef bint is_as_foreseen(const RoundOff* e, const Filter* f, const Entry* entries,
+cdef bint matches_prediction(const RoundOff* e, const Filter* f, const Entry* entries,
                          idx i) noexcept nogil:
     cdef const Entry* entry = entries + i
     cdef const Ldl* errors

@@ -17,7 +17,7 @@ cdef void propagate(const Model* s, Moments* x, double* row, double* states, con
         copy_values(states + (t + 1) * m, x.mean, m)
 
 
-cdef void replay_errors(Filter* f, const Careful* k, double* row, double* errors,
+cdef void replay_errors(Filter* f, const Augmented* k, double* row, double* errors,
                         const double* start_root, const double* start, const double* shocks,
                         const double* normals, idx n) noexcept nogil:
     """Simulate estimate - state for the filter on the tape, and put its innovations there.

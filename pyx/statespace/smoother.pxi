@@ -30,7 +30,7 @@ cdef struct Smoother:
     double* block_design  # (BLOCK, ld)
 
 
-cdef int allocate_smoother(Smoother* b, Arena arena, const Filter* f) except -1:
+cdef int allocate_smoother(Smoother* b, Arena arena, const Filter* f) except -1 nogil:
     cdef idx m = f.model.m, ld = padded(m), block = min(f.model.p, <idx>BLOCK)
     b.model, b.tape = f.model, &f.tape
     b.filtered_mean, b.filtered_cov = f.out.filtered_mean, f.out.filtered_cov
@@ -95,7 +95,7 @@ cdef inline void retract_blocks(Smoother* b, const Entry* entries, const double*
 cdef inline idx unread_period(Smoother* b, idx t, const Entry** entries, const double** gains,
                               idx m) noexcept nogil:
     """Wind the tape back to period t's entries, and return their number."""
-    cdef idx count = b.tape.counts[t]
+    cdef idx count = b.tape.counts[t - b.tape.first]
     b.unread -= count
     entries[0] = b.tape.entries + b.unread
     gains[0] = b.tape.gains + b.unread * padded(m)
@@ -170,7 +170,7 @@ cdef inline void smooth_periods(Smoother* b, idx stop, idx m, bint fixed) noexce
     b.t = stop
 
 
-cdef void run_fast_smoother(Smoother* b, idx stop) noexcept nogil:
+cdef void run_univariate_smoother(Smoother* b, idx stop) noexcept nogil:
     cdef idx m = b.model.m
     if m == 1:
         smooth_periods(b, stop, 1, True)

@@ -53,7 +53,7 @@ cdef idx count_nonzero(const double* values, idx n) noexcept nogil:
     return count
 
 
-cdef int index_rows(Rows* rows, Arena arena, Factor matrix, idx n, idx m, idx entries) except -1:
+cdef int index_rows(Rows* rows, Arena arena, Factor matrix, idx n, idx m, idx entries) except -1 nogil:
     cdef idx i, k, used = 0
     cdef double value
     rows.start = arena.indices(n + 1)
@@ -76,7 +76,7 @@ cdef inline void times_sparse_row(double* out, const Rows* rows, idx i, const do
     combine_rows(out, rows.values + start, rows.columns + start, rows.start[i + 1] - start, cov, m)
 
 
-cdef int allocate_lines(Lines* lines, Arena arena, idx most, idx m) except -1:
+cdef int allocate_lines(Lines* lines, Arena arena, idx most, idx m) except -1 nogil:
     lines.places = arena.indices(most)
     lines.values = arena.zeros(most * padded(m))
     return 0
@@ -126,15 +126,14 @@ cdef void sort_rows(Sparse* s, idx m) noexcept nogil:
             count = 0
 
 
-cdef Sparse* build_sparse(Arena arena, const double* transposed, idx m) except? NULL:
+cdef Sparse* build_sparse(Arena arena, const double* transposed, idx m) except? NULL nogil:
     """The sparse form of T, or NULL if the dense one is cheaper."""
     cdef idx ld = padded(m), vectors = ld // LANES, long_column = max(6, m // 3), k
     cdef idx entries = count_nonzero(transposed, m * ld)
     if 3 * entries > m * m:
         return NULL
     cdef Sparse* s = <Sparse*>memset(arena.reserve(sizeof(Sparse)), 0, sizeof(Sparse))
-    cdef Arena scratch = Arena()
-    cdef double* rest = scratch.zeros(m * ld)
+    cdef double* rest = arena.zeros(m * ld)
     cdef size_t term_bytes = (min(entries, LONG_ROW * m) + vectors) * sizeof(Term)
     s.unit_entries = True
     for k in range(m * ld):

@@ -7,19 +7,18 @@ from simd cimport padded
 cdef double VAGUE_RATIO = 1e4  # a prior variance this far above the noise is held as columns
 
 
-cdef int set_start(Model* s, Arena arena, const double* mean, const double* cov,
-                   list diffuse_states, bint seed_all) except -1:
+cdef int set_start(Model* s, Arena arena, const Inputs* given, bint seed_all) except -1 nogil:
+    cdef const double* cov = given.start_cov
     cdef idx m = s.m, ld = padded(m), j
     cdef Ldl f
     s.start_mean = arena.zeros(ld)
     s.start_cov = arena.zeros(m * ld)
-    pack(s.start_mean, mean, 1, m)
+    pack(s.start_mean, given.start_mean, 1, m)
     pack(s.start_cov, cov, m, m)
     cdef bint vague = has_vague_start(s)
-    s.start_columns = arena.zeros((vague * m + len(diffuse_states)) * ld)
+    s.start_columns = arena.zeros((vague * m + given.diffuse_count) * ld)
     if vague:
-        scratch = Arena()
-        allocate_ldl(&f, scratch, m)
+        allocate_ldl(&f, arena, m)
         factorise_all(&f, cov, m, m)
         for j in range(m):
             if f.variance[j] > 0:
@@ -27,10 +26,8 @@ cdef int set_start(Model* s, Arena arena, const double* mean, const double* cov,
                 s.columns += 1
         clear(s.start_cov, m * ld)
     s.finite_columns = s.columns
-    for j in diffuse_states:
-        if not 0 <= j < m or s.columns == m:
-            raise ValueError(f"state {j} cannot be diffuse")
-        s.start_columns[s.columns * ld + j] = 1
+    for j in range(given.diffuse_count):
+        s.start_columns[s.columns * ld + given.diffuse_states[j]] = 1
         s.columns += 1
     if s.columns:
         find_best_signals(s, arena)
@@ -65,7 +62,7 @@ cdef bint is_left_alone(const Model* s, idx j) noexcept nogil:
     return True
 
 
-cdef int find_best_signals(Model* s, Arena arena) except -1:
+cdef int find_best_signals(Model* s, Arena arena) except -1 nogil:
     cdef idx ld = padded(s.m), i, j
     cdef double variance
     s.best_signal = arena.zeros(ld)
@@ -73,7 +70,7 @@ cdef int find_best_signals(Model* s, Arena arena) except -1:
         variance = s.least_error[i] + s.least_noise[i]
         for j in range(s.m if variance > 0 else 0):
             s.best_signal[j] = max(s.best_signal[j], s.peak_design[i * ld + j] / variance)
-    spread_scales(s.best_signal, s, False)
+    spread_scales(s.best_signal, arena, s, False)
     for j in range(s.m):
         s.best_signal[j] = sqrt(s.best_signal[j])
     return 0
@@ -91,7 +88,7 @@ cdef bint has_faint_errors(const Model* s) noexcept nogil:
     return VAGUE_RATIO * s.least_share < 1
 
 
-cdef int seed_start(Model* s, Arena arena, bint seed_all) except -1:
+cdef int seed_start(Model* s, Arena arena, bint seed_all) except -1 nogil:
     """Move about one shock's variance from each column into the covariance.
 
     A filter that knew the start exactly would recover every shock by inverting the model, and

@@ -22,17 +22,16 @@ cdef idx steady_scratch(const Model* s) noexcept nogil:
     return (s.m + s.p) * (padded(s.m) + padded(s.p)) if has_closed_loop(s) else s.p
 
 
-cdef bint has_settled(Filter* f) noexcept nogil:
-    cdef idx m = f.model.m, ld = padded(m), i, j
-    cdef const double* cov = f.state.cov
+cdef bint has_settled(const double* cov, const double* earlier, double* deviations, idx m,
+                      double tolerance) noexcept nogil:
+    cdef idx ld = padded(m), i, j
     for i in range(m):
-        if fabs(cov[i * ld + i] - f.earlier_cov[i * ld + i]) > SETTLED * fabs(cov[i * ld + i]):
+        if fabs(cov[i * ld + i] - earlier[i * ld + i]) > tolerance * fabs(cov[i * ld + i]):
             return False
     for i in range(m):
-        f.deviations[i] = sqrt(SETTLED * fabs(cov[i * ld + i]))
+        deviations[i] = sqrt(tolerance * fabs(cov[i * ld + i]))
         for j in range(i):
-            if not (fabs(cov[i * ld + j] - f.earlier_cov[i * ld + j])
-                    <= f.deviations[i] * f.deviations[j]):
+            if not fabs(cov[i * ld + j] - earlier[i * ld + j]) <= deviations[i] * deviations[j]:
                 return False
     return True
 
@@ -101,7 +100,7 @@ cdef inline double run_closed_loop(Filter* f, const double* to_state, const doub
     return total(squares)
 
 
-cdef double coast_small(Filter* f, idx start, idx stop) noexcept nogil:
+cdef double steady_state_small(Filter* f, idx start, idx stop) noexcept nogil:
     cdef idx m = f.model.m
     cdef double* to_state = f.steady
     cdef double* to_news = to_state + (m + f.model.p) * padded(m)
@@ -123,7 +122,7 @@ cdef double coast_small(Filter* f, idx start, idx stop) noexcept nogil:
     return run_closed_loop(f, to_state, to_news, start, stop, 8)
 
 
-cdef double coast_large(Filter* f, idx start, idx stop) noexcept nogil:
+cdef double steady_state_large(Filter* f, idx start, idx stop) noexcept nogil:
     cdef const Model* s = f.model
     cdef Entry* entries = f.tape.entries
     cdef Sums sums = Sums(0, 0, 1, 0)
@@ -139,14 +138,72 @@ cdef double coast_large(Filter* f, idx start, idx stop) noexcept nogil:
     return sums.squares
 
 
-cdef idx coast(Filter* f, idx start, idx stop) noexcept nogil:
+cdef inline double taped_periods(Filter* f, idx start, idx stop, idx m, bint fixed) noexcept nogil:
+    """Repeat the last period's gains and covariance on the tape."""
+    cdef const Model* s = f.model
+    cdef Tape* tape = &f.tape
+    cdef idx p = s.p, ld = padded(m), width = ld if fixed else padded(tape.width), t, i
+    cdef const Entry* source = tape.entries + tape.used - p
+    cdef const double* source_gains = tape.gains + (tape.used - p) * ld
+    cdef Sums sums = Sums(0, 0, 1, 0)
+    cdef Entry* entries
+    cdef double* moments
+    for t in range(start, stop):
+        entries = tape.entries + tape.used
+        observe(&f.reader, s, t, entries, NULL, m)
+        copy(tape.gains + tape.used * ld, source_gains, p * ld)
+        for i in range(p):
+            entries[i].z, entries[i].precision = source[i].z, source[i].precision
+            update_mean(f.state.mean, &sums, entries + i, source_gains + i * ld, m, fixed)
+        tape.counts[t - tape.first], tape.repeats[t - tape.first] = <int>p, <int>(t + 1 - start)
+        tape.used += p
+        if tape.moments != NULL:  # the covariance stays in the period before `start`
+            moments = tape.moments + (t - tape.first) * (m + 1) * width
+            if fixed or tape.picked == NULL:
+                copy(moments, f.state.mean, m)
+            else:
+                clear(moments, width)
+                for i in range(tape.width):
+                    moments[i] = f.state.mean[tape.picked[i]]
+        step_mean(&s.forward, 0, &f.state, at(s.state_intercept, t), m, fixed)
+    return sums.squares
+
+
+cdef double steady_state_taped(Filter* f, idx start, idx stop) noexcept nogil:
+    cdef idx m = f.model.m
+    if m == 1:
+        return taped_periods(f, start, stop, 1, True)
+    if m == 2:
+        return taped_periods(f, start, stop, 2, True)
+    if m == 3:
+        return taped_periods(f, start, stop, 3, True)
+    if m == 4:
+        return taped_periods(f, start, stop, 4, True)
+    if m == 5:
+        return taped_periods(f, start, stop, 5, True)
+    if m == 6:
+        return taped_periods(f, start, stop, 6, True)
+    if m == 7:
+        return taped_periods(f, start, stop, 7, True)
+    if m == 8:
+        return taped_periods(f, start, stop, 8, True)
+    return taped_periods(f, start, stop, m, False)
+
+
+cdef idx run_steady_state(Filter* f, idx start, idx stop) noexcept nogil:
     """Go on to the next gap or to `stop`, and return that period."""
     cdef idx p = f.model.p, i
+    cdef const Entry* entries = f.tape.entries + (f.tape.used - p if f.tape.kept else 0)
     stop = next_gap(&f.reader, start, stop, p)
     if stop - start < SETTLE_PERIOD:  # not worth setting up
         return start
     f.sums.count += (stop - start) * p
     for i in range(p):
-        f.sums.log_det -= (stop - start) * log(f.tape.entries[i].precision)
-    f.sums.squares += (coast_small if has_closed_loop(f.model) else coast_large)(f, start, stop)
+        f.sums.log_det -= (stop - start) * log(entries[i].precision)
+    if f.tape.kept:
+        f.sums.squares += steady_state_taped(f, start, stop)
+    elif has_closed_loop(f.model):
+        f.sums.squares += steady_state_small(f, start, stop)
+    else:
+        f.sums.squares += steady_state_large(f, start, stop)
     return stop

@@ -16,13 +16,13 @@ cdef class Stream:
     cdef System system
     cdef Arena arena
     cdef Filter f
-    cdef Careful careful
+    cdef Augmented augmented
     cdef double* values  # (p) the period's data
     cdef double* moments  # (m + 1, m) as last written
     cdef double* diffuse  # (columns, m)
     cdef idx periods  # that time-varying matrices cover; 0 if there are none
     cdef readonly bint _updated  # in this period
-    # Until the fast filter takes over, the state is more than a mean and a covariance. The data
+    # Until the univariate filter takes over, the state is more than a mean and a covariance. The data
     # so far, a row per period, then serve to save it and to restore it after an error.
     cdef readonly bytearray _history
 
@@ -31,10 +31,10 @@ cdef class Stream:
         self.periods = s.periods or periods  # the system takes a single period for a constant
         cdef Arena arena = Arena()
         memset(&self.f, 0, sizeof(Filter))
-        memset(&self.careful, 0, sizeof(Careful))
+        memset(&self.augmented, 0, sizeof(Augmented))
         self.system, self.arena = None, arena
         allocate_filter(&self.f, arena, s, -1)
-        allocate_careful(&self.careful, arena, &self.f, 0, True)
+        allocate_augmented(&self.augmented, arena, &self.f, 0, True, False)
         self.values = arena.zeros(s.p)
         self.moments = arena.empty((s.m + 1) * s.m)
         self.diffuse = arena.empty(s.columns * s.m)
@@ -45,14 +45,14 @@ cdef class Stream:
 
     def _resume(self, idx period, bint updated, cnp.ndarray mean not None, cnp.ndarray cov not None,
                 idx count, double loglike):
-        """Go on, after _begin(), from a state that the fast filter had reached."""
+        """Go on, after _begin(), from a state that the univariate filter had reached."""
         cdef idx m = self.model().m
         if period < 0 or 0 < self.periods < period + updated:
             raise ValueError("the model does not cover that period")
         pack(self.f.state.mean, buffer_of(mean, m), 1, m)
         pack(self.f.state.cov, buffer_of(cov, m * m), m, m)
         self.f.sums = Sums(count, -2 * loglike - count * LOG_TWO_PI, 1, 0)
-        self.careful.active = self.careful.split = False
+        self.augmented.active = self.augmented.split = False
         self.f.t, self._updated, self._history = period, updated, None
 
     cdef inline const Model* model(self) except NULL:
@@ -61,10 +61,10 @@ cdef class Stream:
         return self.f.model
 
     cdef int begin_period(self) except -1:
-        if self.careful.active and not stays_careful(&self.careful, &self.f):
-            self.careful.active = False
-        if self.careful.active:
-            begin_careful_period(&self.careful, &self.f)
+        if self.augmented.active and not stays_augmented(&self.augmented, &self.f):
+            self.augmented.active = False
+        if self.augmented.active:
+            begin_augmented_period(&self.augmented, &self.f)
         else:
             self._history = None
         return 0
@@ -99,8 +99,8 @@ cdef class Stream:
         cdef Entry* entries
         cdef double* gains
         cdef unsigned mode = flush_subnormals()
-        if self.careful.active:
-            observe_carefully(&self.careful, f, &sums)
+        if self.augmented.active:
+            observe_augmented(&self.augmented, f, &sums)
         else:
             copy(f.state.spare_mean, f.state.mean, m)
             copy(f.earlier_cov, f.state.cov, m * padded(m))
@@ -115,12 +115,12 @@ cdef class Stream:
             self._updated = True
             if self._history is not None:
                 self._history += (<const char*>self.values)[:f.model.p * sizeof(double)]
-        elif not self.careful.active:  # otherwise _report() replays the history
+        elif not self.augmented.active:  # otherwise _report() replays the history
             copy(f.state.mean, f.state.spare_mean, m)
             copy(f.state.cov, f.earlier_cov, m * padded(m))
             f.status, f.imprecise_period = FINE, imprecise
         if status != FINE or f.imprecise_period != imprecise:
-            self._report(status, f.failed_series, self.careful.mismatch)
+            self._report(status, f.failed_series, self.augmented.mismatch)
         return 0
 
     @cython.binding(False)
@@ -146,13 +146,13 @@ Move on to the next period. Without an update first, this one counts as missing.
         cdef Filter* f = &self.f
         cdef const Model* s = f.model
         cdef idx i
-        if self.careful.active and not self._updated:
+        if self.augmented.active and not self._updated:
             for i in range(s.p):
                 self.values[i] = NAN
             self.observe()
         cdef unsigned mode = flush_subnormals()
-        if self.careful.active:
-            careful_predict(&self.careful, f)
+        if self.augmented.active:
+            augmented_predict(&self.augmented, f)
         else:
             step_mean(&s.forward, f.t, &f.state, at(s.state_intercept, f.t), s.m, False)
             step_cov(&s.forward, f.t, &f.state, at(s.noise, f.t), s.m, False)
@@ -162,10 +162,10 @@ Move on to the next period. Without an update first, this one counts as missing.
         self.begin_period()
 
     cdef const Columns* refresh(self) except NULL:
-        cdef Careful* k = &self.careful
+        cdef Augmented* k = &self.augmented
         self.model()
-        if k.backlog.open:
-            try_backlog(&k.backlog, &k.columns, k.tolerance)
+        if k.deferred.open:
+            try_deferred(&k.deferred, &k.columns, k.tolerance)
         return informed_columns(k)
 
     cdef object finite_copy(self, const double* values, idx rows, idx second=-1):
@@ -183,19 +183,19 @@ Move on to the next period. Without an update first, this one counts as missing.
         cdef Filter* f = &self.f
         cdef idx m = f.model.m
         memset(self.diffuse, 0, f.model.columns * m * sizeof(double))
-        f.out.first, self.careful.start_rows = f.t, 1
-        if not self.careful.split:  # writing makes a covariance symmetric, so write a copy
+        f.out.first, self.augmented.start_rows = f.t, 1
+        if not self.augmented.split:  # writing makes a covariance symmetric, so write a copy
             copy_values(self.moments, f.state.mean, m)
             copy(f.state.spare_cov, f.state.cov, m * padded(m))
             write_covariance(self.moments + m, f.state.spare_cov, m, False)
         else:
-            write_state(&self.careful, f, self.moments, self.moments + m, self.diffuse)
+            write_state(&self.augmented, f, self.moments, self.moments + m, self.diffuse)
         return 0
 
     @property
     def mean(self):
         """(m,): the state's mean, given the data so far."""
-        if not self.careful.split and self.refresh():
+        if not self.augmented.split and self.refresh():
             return self.finite_copy(self.f.state.mean, self.f.model.m)
         self.write_moments()
         return self.finite_copy(self.moments, self.f.model.m)
@@ -225,5 +225,5 @@ Move on to the next period. Without an update first, this one counts as missing.
     def loglike(self):
         """The log-likelihood of the data so far."""
         self.refresh()
-        cdef const Backlog* q = &self.careful.backlog
+        cdef const Deferred* q = &self.augmented.deferred
         return loglike_of(&self.f.sums) + (loglike_of(&q.trial_sums) if q.open else 0.0)

@@ -3,6 +3,7 @@
 cimport cython
 cimport numpy as cnp
 from libc.math cimport INFINITY, sqrt
+from libc.string cimport memset
 
 from simd cimport padded
 
@@ -20,9 +21,21 @@ cdef inline const double* at(Path path, idx t) noexcept nogil:
     return path.data + t * path.step
 
 
+cdef struct Inputs:
+    # Unpadded.
+    idx m, p
+    idx periods  # of the time-varying matrices; 0 if there are none
+    Path transition, design, noise, obs_cov, state_intercept, obs_intercept
+    const double* start_mean
+    const double* start_cov
+    idx* diffuse_states
+    idx diffuse_count
+
+
 cdef struct Model:
     idx m, p
     idx periods  # of the time-varying matrices; 0 if there are none
+    Path transition  # (m, m), unpadded
     Transition forward  # T
     Transition backward  # T', built for the first smoother
     Path design  # (p, ld)
@@ -38,7 +51,7 @@ cdef struct Model:
     bint correlated  # H is not diagonal
     bint exact  # H is singular in some period
     double least_share  # of an error's variance that the others leave unexplained
-    bint regular  # after the first period, no observation can be foreseen exactly
+    bint regular  # after the first period, no innovation can have zero variance
     double* least_noise  # (p) the least variance that one period's shocks give each series
     double* least_error  # (p) the least diagonal of H
     double* least_shock  # (m) the least diagonal of R Q R'
@@ -65,6 +78,58 @@ cdef inline double weighted_trace(const double* z, const double* cov, idx m) noe
     return result
 
 
+cdef int pack_path(Path* out, Arena arena, Path source, idx periods, idx rows,
+                   idx m) except -1 nogil:
+    cdef idx count = periods if source.step else 1
+    cdef double* data = arena.zeros(count * rows * padded(m))
+    pack(data, source.data, count * rows, m)
+    out[0] = Path(data, rows * padded(m) if source.step else 0)
+    return 0
+
+
+cdef int build_model(Model* s, Arena arena, const Inputs* given, bint seed_all) except -1 nogil:
+    """The model goes on pointing into the transition, obs_cov and obs_intercept of `given`."""
+    cdef idx m = given.m, p = given.p, periods = given.periods
+    memset(s, 0, sizeof(Model))
+    prepare_products(max(m, p))
+    s.m, s.p, s.periods, s.transition = m, p, periods, given.transition
+    s.zeros = arena.zeros(m * padded(m))
+    build_transition(&s.forward, arena, by_rows(s.transition.data, m),
+                     periods if s.transition.step else 1, m)
+    pack_path(&s.design, arena, given.design, periods, p, m)
+    pack_path(&s.noise, arena, given.noise, periods, m, m)
+    pack_path(&s.state_intercept, arena, given.state_intercept, periods, 1, m)
+    s.obs_cov, s.obs_intercept = given.obs_cov, given.obs_intercept
+    s.constant = not (s.forward.step or s.design.step or s.noise.step or s.obs_cov.step)
+    survey_observations(s, arena)
+    find_shock_scales(s, arena)
+    cdef idx entries = count_nonzero(s.design.data, p * padded(m))
+    if m > LARGEST_FIXED and 2 * entries <= p * m and not (s.correlated or s.design.step):
+        index_rows(&s.sparse_design, arena, by_rows(s.design.data, padded(m)), p, m, entries)
+    plan_relabelling(&s.relabelling, arena, s)
+    return set_start(s, arena, given, seed_all)
+
+
+cdef int prepare_backward(Model* s, Arena arena) except -1 nogil:
+    cdef Transition backward = s.backward
+    if backward.transposed == NULL:
+        s.negligible = negligible_variances(s, arena)
+        build_transition(&backward, arena, by_columns(s.transition.data, s.m),
+                         s.periods if s.forward.step else 1, s.m)
+        s.backward = backward
+    return 0
+
+
+cdef Path borrow(Inputs* given, cnp.ndarray stack, idx size) except *:
+    """A contiguous stack of one matrix, or of one per period."""
+    cdef idx periods = len(stack)
+    if periods == 0 or (periods > 1 and given.periods not in (0, periods)):
+        raise ValueError("time-varying matrices must cover the same periods")
+    if periods > 1:
+        given.periods = periods
+    return Path(buffer_of(stack, periods * size), size if periods > 1 else 0)
+
+
 @cython.final
 cdef class System:
     """The system matrices, each a contiguous stack of one matrix or of one per period."""
@@ -72,137 +137,109 @@ cdef class System:
     cdef Arena arena
     cdef Model model
     cdef tuple borrowed  # arrays that the model points into
-    cdef Path transition
 
     def __cinit__(self, cnp.ndarray transition not None, cnp.ndarray design not None,
                   cnp.ndarray noise not None, cnp.ndarray obs_cov not None,
                   cnp.ndarray state_intercept not None, cnp.ndarray obs_intercept not None,
                   cnp.ndarray start_mean not None, cnp.ndarray start_cov not None,
-                  list diffuse_states not None, bint seed_all=False):
-        cdef Model* s = &self.model
-        cdef idx m = len(start_mean), p = len(obs_intercept[0])
+                  list diffuse_states not None):
+        cdef Inputs given
+        cdef idx m = len(start_mean), p = len(obs_intercept[0]), j
         if m < 1 or p < 1:
             raise ValueError("a model needs a state and a series")
-        prepare_products(max(m, p))
         self.arena = Arena()
         self.borrowed = (transition, obs_cov, obs_intercept)
-        s.m, s.p = m, p
-        s.zeros = self.arena.zeros(m * padded(m))
-        self.transition = self.borrow(transition, m * m)
-        build_transition(&s.forward, self.arena, by_rows(self.transition.data, m),
-                         len(transition), m)
-        s.design = self.packed(design, p)
-        s.noise = self.packed(noise, m)
-        s.state_intercept = self.packed(state_intercept, 1)
-        s.obs_cov = self.borrow(obs_cov, p * p)
-        s.obs_intercept = self.borrow(obs_intercept, p)
-        s.constant = not (s.forward.step or s.design.step or s.noise.step or s.obs_cov.step)
-        self.survey_observations()
-        find_shock_scales(s, self.arena)
-        cdef idx entries = count_nonzero(s.design.data, p * padded(m))
-        if m > LARGEST_FIXED and 2 * entries <= p * m and not (s.correlated or s.design.step):
-            index_rows(&s.sparse_design, self.arena, by_rows(s.design.data, padded(m)), p, m,
-                       entries)
-        plan_relabelling(&s.relabelling, self.arena, s)
-        set_start(s, self.arena, buffer_of(start_mean, m), buffer_of(start_cov, m * m),
-                  diffuse_states, seed_all)
+        given.m, given.p, given.periods = m, p, 0
+        given.transition = borrow(&given, transition, m * m)
+        given.design = borrow(&given, design, p * m)
+        given.noise = borrow(&given, noise, m * m)
+        given.obs_cov = borrow(&given, obs_cov, p * p)
+        given.state_intercept = borrow(&given, state_intercept, m)
+        given.obs_intercept = borrow(&given, obs_intercept, p)
+        given.start_mean, given.start_cov = buffer_of(start_mean, m), buffer_of(start_cov, m * m)
+        given.diffuse_count, given.diffuse_states = 0, self.arena.indices(m)
+        for j in diffuse_states:
+            if not 0 <= j < m or given.diffuse_count == m or given.start_cov[j * (m + 1)] != 0:
+                raise ValueError(f"state {j} cannot be diffuse")
+            given.diffuse_states[given.diffuse_count] = j
+            given.diffuse_count += 1
+        build_model(&self.model, self.arena, &given, False)
 
-    cdef Path borrow(self, cnp.ndarray stack, idx size) except *:
-        cdef idx periods = len(stack)
-        if periods == 0 or (periods > 1 and self.model.periods not in (0, periods)):
-            raise ValueError("time-varying matrices must cover the same periods")
-        if periods > 1:
-            self.model.periods = periods
-        return Path(buffer_of(stack, periods * size), size if periods > 1 else 0)
 
-    cdef Path packed(self, cnp.ndarray stack, idx rows) except *:
-        cdef idx m = self.model.m
-        cdef Path source = self.borrow(stack, rows * m)
-        cdef double* data = self.arena.zeros(len(stack) * rows * padded(m))
-        pack(data, source.data, len(stack) * rows, m)
-        return Path(data, rows * padded(m) if source.step else 0)
+cdef int survey_observations(Model* s, Arena arena) except -1 nogil:
+    """Decide which filter the observations need.
 
-    cdef int prepare_backward(self) except -1:
-        cdef Model* s = &self.model
-        cdef Transition backward = s.backward
-        if backward.transposed == NULL:
-            s.negligible = negligible_variances(s, self.arena)
-            build_transition(&backward, self.arena, by_columns(self.transition.data, s.m),
-                             s.periods if s.forward.step else 1, s.m)
-            s.backward = backward
-        return 0
-
-    cdef int survey_observations(self) except -1:
-        """Decide how much care the observations need.
-
-        Whatever went before, a period's observations have covariance at least H + Z R Q R' Z'.
-        If that is safely positive definite, the fast filter cannot divide by round-off.
-        """
-        cdef Model* s = &self.model
-        cdef idx m = s.m, p = s.p, ld = padded(m), t, i, j
-        cdef idx periods = s.periods if s.design.step or s.noise.step or s.obs_cov.step else 1
-        cdef double share = 1, noise
-        cdef bint noisy_enough
-        cdef const double* h
-        cdef const double* z
-        cdef Arena scratch = Arena()
-        cdef double* work = scratch.empty(p * p + ld)
-        cdef Ldl f
-        allocate_ldl(&f, scratch, p)
-        s.peak_design = self.arena.zeros(p * ld)
-        s.least_noise = self.arena.empty(p)
-        s.least_error = self.arena.empty(p)
+    Whatever went before, a period's observations have covariance at least H + Z R Q R' Z'.
+    If that is safely positive definite, the univariate filter cannot divide by round-off.
+    """
+    cdef idx m = s.m, p = s.p, ld = padded(m), t, i, j
+    cdef idx periods = s.periods if s.design.step or s.noise.step or s.obs_cov.step else 1
+    cdef double share = 1, noise
+    cdef bint noisy_enough
+    cdef const double* h
+    cdef const double* z
+    cdef double* work = NULL
+    cdef Ldl f
+    allocate_ldl(&f, arena, p)
+    s.peak_design = arena.zeros(p * ld)
+    s.least_noise = arena.empty(p)
+    s.least_error = arena.empty(p)
+    for i in range(p):
+        s.least_noise[i] = s.least_error[i] = INFINITY
+    s.least_shock = arena.empty(m)
+    for j in range(m):
+        s.least_shock[j] = INFINITY
+        for t in range(s.periods if s.noise.step else 1):
+            s.least_shock[j] = min(s.least_shock[j], at(s.noise, t)[j * (ld + 1)])
+    s.regular, s.least_share = True, 1
+    for t in range(periods):
+        h = at(s.obs_cov, t)
+        if t == 0 or s.obs_cov.step:
+            share = survey_errors(s, h, &f)
+        noisy_enough = share > REGULAR_SHARE
         for i in range(p):
-            s.least_noise[i] = s.least_error[i] = INFINITY
-        s.least_shock = self.arena.empty(m)
-        for j in range(m):
-            s.least_shock[j] = INFINITY
-            for t in range(s.periods if s.noise.step else 1):
-                s.least_shock[j] = min(s.least_shock[j], at(s.noise, t)[j * (ld + 1)])
-        s.regular, s.least_share = True, 1
-        for t in range(periods):
-            h = at(s.obs_cov, t)
-            if t == 0 or s.obs_cov.step:
-                share = self.survey_errors(h, &f)
-            noisy_enough = share > REGULAR_SHARE
-            for i in range(p):
-                z = at(s.design, t) + i * ld
-                for j in range(m):
-                    s.peak_design[i * ld + j] = max(s.peak_design[i * ld + j], z[j] * z[j])
-                noise = weighted_trace(z, at(s.noise, max(t - 1, 0)), m)
-                s.least_noise[i] = min(s.least_noise[i], noise)
-                s.least_error[i] = min(s.least_error[i], h[i * p + i])
-                noisy_enough &= share * h[i * p + i] > REGULAR_SHARE * noise
-            if s.regular and not noisy_enough:
-                s.regular = has_own_variance(s, t, work, &f)
-        return 0
+            z = at(s.design, t) + i * ld
+            for j in range(m):
+                s.peak_design[i * ld + j] = max(s.peak_design[i * ld + j], z[j] * z[j])
+            noise = weighted_trace(z, at(s.noise, max(t - 1, 0)), m)
+            s.least_noise[i] = min(s.least_noise[i], noise)
+            s.least_error[i] = min(s.least_error[i], h[i * p + i])
+            noisy_enough &= share * h[i * p + i] > REGULAR_SHARE * noise
+        if s.regular and not noisy_enough:
+            if work == NULL:
+                work = arena.empty(p * p + ld)
+            s.regular = has_own_variance(s, t, work, &f)
+    return 0
 
-    cdef double survey_errors(self, const double* h, Ldl* f) noexcept:
-        """Note whether H is diagonal or singular; return its least unexplained share."""
-        cdef idx p = self.model.p, i, j
-        cdef double share = 1
-        for i in range(p):
-            if h[i * p + i] == 0:
-                share = 0
-            for j in range(i):
-                self.model.correlated |= h[i * p + j] != 0
-        if self.model.correlated:
-            share = factorise_all(f, h, p, p)
-        self.model.exact |= share == 0
-        self.model.least_share = min(self.model.least_share, share)
-        return share
+
+cdef double survey_errors(Model* s, const double* h, Ldl* f) noexcept nogil:
+    """Note whether H is diagonal or singular; return its least unexplained share."""
+    cdef idx p = s.p, i, j
+    cdef double share = 1
+    cdef bint correlated = s.correlated
+    for i in range(p):
+        if h[i * p + i] == 0:
+            share = 0
+        for j in range(i):
+            correlated |= h[i * p + j] != 0
+    if correlated:
+        share = factorise_all(f, h, p, p)
+    s.correlated = correlated
+    s.exact |= share == 0
+    s.least_share = min(s.least_share, share)
+    return share
 
 
 cdef inline double least_deviation(const Model* s, idx series) noexcept nogil:
     return sqrt(s.least_error[series] + s.least_noise[series])
 
 
-cdef int spread_scales(double* squares, const Model* s, bint downstream) except -1:
+cdef int spread_scales(double* squares, Arena arena, const Model* s,
+                       bint downstream) except -1 nogil:
     """Give each state without a scale one from the nearest states that T links it to."""
     cdef idx m = s.m, ld = padded(m), count = 0, done = 0, nearer, t, i, j
-    cdef Arena scratch = Arena()
-    cdef idx* queue = scratch.indices(m)
-    cdef double* settled = scratch.zeros(m)
+    cdef idx* queue = arena.indices(m)
+    cdef double* settled = arena.zeros(m)
     cdef double link
     while True:
         for j in range(m):
@@ -221,7 +258,7 @@ cdef int spread_scales(double* squares, const Model* s, bint downstream) except 
         done = count
 
 
-cdef int find_shock_scales(Model* s, Arena arena) except -1:
+cdef int find_shock_scales(Model* s, Arena arena) except -1 nogil:
     """The variance that shocks soon give each state; zero if they never reach it.
 
     A state's own shock counts unless it is dwarfed by one that arrives a period later.
@@ -234,7 +271,7 @@ cdef int find_shock_scales(Model* s, Arena arena) except -1:
     copy_values(own, s.least_shock, m)
     while changed:
         copy_values(s.shock_scale, own, m)
-        spread_scales(s.shock_scale, s, True)
+        spread_scales(s.shock_scale, arena, s, True)
         changed = False
         for t in range(s.periods if s.forward.step else 1):
             for i in range(m):
@@ -245,7 +282,7 @@ cdef int find_shock_scales(Model* s, Arena arena) except -1:
     return 0
 
 
-cdef double* negligible_variances(const Model* s, Arena arena) except NULL:
+cdef double* negligible_variances(const Model* s, Arena arena) except NULL nogil:
     """With exact observations a smoothed variance may be a true zero, which needs no repair."""
     cdef double* variances = arena.zeros(s.m)
     cdef idx j

@@ -3,19 +3,25 @@
 #   update:   dF = z'dP z + 2 dz'P z + dh,   u = dP z + P dz - K dF / 2,   dP -= K u' + u K'
 #   predict:  da = dc + T da + dT a,         dP = T dP T' + dT P T' + T P dT' + d(R Q R')
 #
-# It is the plain covariance recursion, for a finite start and uncorrelated errors.
+# It is the plain covariance recursion, for uncorrelated errors. A diffuse start adds Koopman's
+# P_inf, which can lose all its digits: the caller must compare the terms with the filter's.
 
 cimport numpy as cnp
 from libc.math cimport INFINITY, log
 
 from simd cimport padded
 
+cdef double STILL_DIFFUSE = 1e-9  # F_inf, as a share of the largest that its terms have been
+
 
 cdef struct Tangent:
     Moments state, change  # a and P; da and dP
+    Moments diffuse, diffuse_change  # P_inf and its change
+    idx diffuse_rank
+    double* peaks  # (ld) of the diagonal of P_inf
     Path transition, design, noise, state_intercept  # the changes, padded
     Path obs_cov, obs_intercept  # unpadded
-    double* rows  # (4, ld)
+    double* rows  # (6, ld)
     double* crossed  # (m, ld) rows of dT P T'
     idx* moved  # (m) the rows of dT that are not zero
 
@@ -36,7 +42,7 @@ cdef Path change_path(Arena arena, cnp.ndarray stack, idx periods, idx rows, idx
 cdef int allocate_tangent(Tangent* g, Arena arena, const Model* s, idx n, tuple changes,
                           cnp.ndarray start_cov) except -1:
     """`changes` are in the order of System's arguments."""
-    cdef idx m = s.m, p = s.p, ld = padded(m)
+    cdef idx m = s.m, p = s.p, ld = padded(m), j
     g.transition = change_path(arena, changes[0], n, m, m, True)
     g.design = change_path(arena, changes[1], n, p, m, True)
     g.noise = change_path(arena, changes[2], n, m, m, True)
@@ -49,10 +55,64 @@ cdef int allocate_tangent(Tangent* g, Arena arena, const Model* s, idx n, tuple 
     pack(g.state.cov, buffer_of(start_cov, m * m), m, m)
     pack(g.change.mean, buffer_of(changes[6], m), 1, m)
     pack(g.change.cov, buffer_of(changes[7], m * m), m, m)
-    g.rows = guarded_zeros(arena, 4 * ld)
+    g.rows = guarded_zeros(arena, 6 * ld)
     g.crossed = arena.zeros(m * ld)
     g.moved = arena.indices(m)
+    g.diffuse_rank, g.peaks = s.columns - s.finite_columns, arena.zeros(ld)
+    if g.diffuse_rank:
+        allocate_moments(&g.diffuse, arena, m)
+        allocate_moments(&g.diffuse_change, arena, m)
+        for j in range(s.finite_columns, s.columns):
+            any_outer(g.diffuse.cov, 1, s.start_columns + j * ld, s.start_columns + j * ld, m)
     return 0
+
+
+cdef bint update_diffuse_tangent(Tangent* g, const double* z, const double* dz, double variance,
+                                 double dvariance, double error, double derror, double* terms,
+                                 idx m) noexcept nogil:
+    """If F_inf > 0: K = P_inf z / F_inf, and P -= K w' + w K' for w = P z - K F / 2."""
+    cdef idx ld = padded(m), j
+    cdef double* w = g.rows
+    cdef double* gain = g.rows + ld
+    cdef double* dw = g.rows + 2 * ld
+    cdef double* dgain = g.rows + 3 * ld
+    cdef double* seen = g.rows + 4 * ld
+    cdef double* dseen = g.rows + 5 * ld
+    cdef double size = 0
+    for j in range(m):
+        g.peaks[j] = max(g.peaks[j], g.diffuse.cov[j * (ld + 1)])
+        size += z[j] * z[j] * g.peaks[j]
+    times_row(seen, NULL, z, g.diffuse.cov, m, False)
+    cdef double spread = dot(z, seen, m)
+    if not spread > STILL_DIFFUSE * size:
+        return False
+    times_row(dseen, NULL, z, g.diffuse_change.cov, m, False)
+    times_row(dseen, dseen, dz, g.diffuse.cov, m, False)
+    cdef double growth = (dot(z, dseen, m) + dot(dz, seen, m)) / spread
+    terms[0] += log(spread)
+    terms[1] += growth
+    scale(gain, 1 / spread, seen, m)
+    scale(dgain, 1 / spread, dseen, m)
+    add_scaled(dgain, -growth, gain, m)
+    add_scaled(g.state.mean, error, gain, m)
+    add_scaled(g.change.mean, error, dgain, m)
+    add_scaled(g.change.mean, derror, gain, m)
+    add_scaled(w, -0.5 * variance, gain, m)
+    add_scaled(dw, -0.5 * variance, dgain, m)
+    add_scaled(dw, -0.5 * dvariance, gain, m)
+    subtract_both(g.state.cov, gain, w, m)
+    subtract_both(g.change.cov, dgain, w, m)
+    subtract_both(g.change.cov, gain, dw, m)
+    any_outer(g.diffuse.cov, -1, gain, seen, m)
+    any_outer(g.diffuse_change.cov, -1, dgain, seen, m)
+    any_outer(g.diffuse_change.cov, -1, gain, dseen, m)
+    g.diffuse_rank -= 1
+    return True
+
+
+cdef inline void subtract_both(double* cov, const double* x, const double* y, idx m) noexcept nogil:
+    any_outer(cov, -1, x, y, m)
+    any_outer(cov, -1, y, x, m)
 
 
 cdef inline bint update_tangent(Tangent* g, const Model* s, idx t, idx i, double value,
@@ -69,13 +129,16 @@ cdef inline bint update_tangent(Tangent* g, const Model* s, idx t, idx i, double
     if not is_zero(dz, m):
         times_row(u, u, dz, g.state.cov, m, False)
     cdef double variance = dot(z, covariances, m) + at(s.obs_cov, t)[diagonal]
-    if not REGULAR_SHARE * (s.least_error[i] + s.least_noise[i]) < variance < INFINITY:
-        return False
-    cdef double precision = 1 / variance
     cdef double dvariance = dot(z, u, m) + dot(dz, covariances, m) + at(g.obs_cov, t)[diagonal]
     cdef double error = value - at(s.obs_intercept, t)[i] - dot(z, g.state.mean, m)
     cdef double derror = -(at(g.obs_intercept, t)[i] + dot(z, g.change.mean, m)
                            + dot(dz, g.state.mean, m))
+    if g.diffuse_rank and update_diffuse_tangent(g, z, dz, variance, dvariance, error, derror,
+                                                 terms, m):
+        return True
+    if not REGULAR_SHARE * (s.least_error[i] + s.least_noise[i]) < variance < INFINITY:
+        return False
+    cdef double precision = 1 / variance
     cdef double news = error * precision
     terms[0] += log(variance)
     terms[1] += dvariance * precision
@@ -87,31 +150,31 @@ cdef inline bint update_tangent(Tangent* g, const Model* s, idx t, idx i, double
     add_scaled(g.change.mean, derror - news * dvariance, gain, m)
     add_scaled(u, -0.5 * dvariance, gain, m)
     subtract_outer(g.state.cov, gain, covariances, 1, m, False)
-    subtract_outer(g.change.cov, gain, u, 1, m, False)
-    subtract_outer(g.change.cov, u, gain, 1, m, False)
+    subtract_both(g.change.cov, gain, u, m)
     return True
 
 
-cdef inline void predict_tangent(Tangent* g, const Model* s, idx t) noexcept nogil:
+cdef void predict_tangent(Tangent* g, const Model* s, idx t, Moments* state, Moments* change,
+                          const double* noise, const double* dnoise) noexcept nogil:
     cdef idx m = s.m, ld = padded(m), count = 0, i, j, k
     cdef const double* row
-    step_mean(&s.forward, t, &g.change, at(g.state_intercept, t), m, False)
+    step_mean(&s.forward, t, change, at(g.state_intercept, t), m, False)
     for i in range(m):
         row = at(g.transition, t) + i * ld
         if not is_zero(row, m):
-            g.change.mean[i] += dot(row, g.state.mean, m)
-            times_row(g.rows, NULL, row, g.state.cov, m, False)
+            change.mean[i] += dot(row, state.mean, m)
+            times_row(g.rows, NULL, row, state.cov, m, False)
             advance_mean(&s.forward, t, g.crossed + count * ld, NULL, g.rows, m, False)
             g.moved[count] = i
             count += 1
-    step_mean(&s.forward, t, &g.state, at(s.state_intercept, t), m, False)
-    step_cov(&s.forward, t, &g.state, at(s.noise, t), m, False)
-    step_cov(&s.forward, t, &g.change, at(g.noise, t), m, False)
+    step_mean(&s.forward, t, state, at(s.state_intercept, t), m, False)
+    step_cov(&s.forward, t, state, noise, m, False)
+    step_cov(&s.forward, t, change, dnoise, m, False)
     for k in range(count):
         row, i = g.crossed + k * ld, g.moved[k]
-        add_scaled(g.change.cov + i * ld, 1, row, m)
+        add_scaled(change.cov + i * ld, 1, row, m)
         for j in range(m):
-            g.change.cov[j * ld + i] += row[j]
+            change.cov[j * ld + i] += row[j]
 
 
 cdef bint run_tangent(Tangent* g, const Model* s, const Reader* reader, idx first, idx stop,
@@ -124,5 +187,7 @@ cdef bint run_tangent(Tangent* g, const Model* s, const Reader* reader, idx firs
             value = datum(reader, t, i)
             if value == value and not update_tangent(g, s, t, i, value, terms + 4 * t):
                 return False
-        predict_tangent(g, s, t)
+        predict_tangent(g, s, t, &g.state, &g.change, at(s.noise, t), at(g.noise, t))
+        if g.diffuse_rank:
+            predict_tangent(g, s, t, &g.diffuse, &g.diffuse_change, s.zeros, s.zeros)
     return True

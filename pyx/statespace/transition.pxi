@@ -30,12 +30,12 @@ cdef inline idx matrix_span(idx m) noexcept nogil:
     return padded(m) * padded(m) + GUARD
 
 
-cdef double* guarded_zeros(Arena arena, idx count) except NULL:
+cdef double* guarded_zeros(Arena arena, idx count) except NULL nogil:
     """Memory that a sparse term may read, since its unused lanes can reach past either end."""
     return arena.zeros(count + 2 * GUARD) + GUARD
 
 
-cdef int allocate_moments(Moments* x, Arena arena, idx m) except -1:
+cdef int allocate_moments(Moments* x, Arena arena, idx m) except -1 nogil:
     x.mean = guarded_zeros(arena, padded(m))
     x.spare_mean = guarded_zeros(arena, padded(m))
     x.cov = guarded_zeros(arena, 3 * matrix_span(m) - GUARD)
@@ -77,7 +77,7 @@ cdef void straighten_rotations(double* matrix, idx m) noexcept nogil:
 
 
 cdef int build_transition(Transition* op, Arena arena, Factor matrix, idx periods,
-                          idx m) except -1:
+                          idx m) except -1 nogil:
     cdef idx ld = padded(m), t, i, k
     op.transposed = arena.zeros(periods * m * ld)
     op.step = m * ld if periods > 1 else 0

@@ -15,251 +15,260 @@
 # entry with almost no shock would send the engine to its slower and less precise vague start. The
 # likelihood does not depend on H, so the gradient takes it as constant.
 
+cimport cython
+cimport numpy as cnp
+from libc.math cimport INFINITY, copysign, isfinite, sqrt
+from libc.string cimport memset
+
+from interfaces cimport ACCEPTED, Accuracy, Engine, Objective, export, table_of
+from simd cimport padded
+
+import numpy as np
+
+from fastkf._kernels.kalman import Workspace
+
+
+cdef double evaluate_likelihood(void* data, const double* x, double* gradient, const double* scales,
+                                Accuracy accuracy) except? INFINITY nogil:
+    return (<Likelihood>data).evaluate(x, gradient)
+
 
 @cython.final
 cdef class Likelihood:
     """For y (periods, n), regressors (coefficients, periods, n) and prices (periods, n - 1)."""
 
     cdef readonly idx size
-    cdef idx periods, n, coefficients, latent
-    cdef object y
-    cdef list inputs, matrices, scratch, diffuse
-    cdef const double* regressors
-    cdef const double* prices
-    cdef const double* units
-    cdef double* transition
-    cdef double* design
-    cdef double* noise
-    cdef double* obs_cov
-    cdef double* intercept
+    cdef Objective objective
+    cdef object workspace
+    cdef Engine* engine
+    cdef Arena arena
+    cdef idx periods, n, ld, coefficients
+    cdef bint latent
+    cdef idx design, noise, obs_cov, intercept  # where each begins in the engine's numbers
+    cdef double* regressors
+    cdef double* prices
+    cdef double* units
+    cdef double* series  # (periods n)
     cdef double* root  # G
     cdef double* mirror  # H
     cdef double* free  # M
     cdef double* inverse  # K
     cdef double* dynamics  # A
     cdef double* shock  # 2 K - I
-    cdef double* work  # three square matrices
+    cdef double* first  # scratch
+    cdef double* second
+    cdef double* third
+    cdef Lu factor
 
-    def __cinit__(self, cnp.ndarray y not None, cnp.ndarray regressors not None, prices, units,
-                  bint latent):
+    def __cinit__(self, cnp.ndarray y not None, cnp.ndarray regressors not None,
+                  cnp.ndarray prices not None, cnp.ndarray units not None, bint latent):
         if y.ndim != 2 or y.shape[0] < 2 or y.shape[1] < 2:
             raise ValueError("y needs two periods and two series")
         cdef idx periods = y.shape[0], n = y.shape[1], m = latent * n + 1, i
-        self.periods, self.n, self.coefficients, self.latent = periods, n, len(regressors), m - 1
+        cdef Arena arena = Arena()
+        self.arena, self.periods, self.n, self.ld = arena, periods, n, padded(n)
+        self.coefficients, self.latent = len(regressors), latent
         self.size = self.coefficients + n * (n + 1) // 2 + latent * (n * (n + 1) // 2 + n * n)
-        self.y, self.inputs, self.diffuse = y, [regressors, prices, units], [m - 1]
-        self.regressors = floats(regressors, self.coefficients * periods * n)
-        self.prices = floats(prices, periods * (n - 1))
-        self.units = floats(units, n)
+        prepare_products(n)
+        self.regressors = read_matrix(arena, regressors, self.coefficients, periods * n)
+        self.prices = read_matrix(arena, prices, periods, n - 1)
+        self.units = read_matrix(arena, units, 1, n)
+        self.series = new_matrix(arena, 1, periods * n)
+        self.root, self.mirror = new_matrix(arena, n, n), new_matrix(arena, n, n)
+        self.free, self.inverse = new_matrix(arena, n, n), new_matrix(arena, n, n)
+        self.dynamics, self.shock = new_matrix(arena, n, n), new_matrix(arena, n, n)
+        self.first, self.second = new_matrix(arena, n, n), new_matrix(arena, n, n)
+        self.third = new_matrix(arena, n, n)
+        allocate_lu(&self.factor, arena, n)
 
-        self.matrices = []  # in the order of System's arguments
-        self.transition = new_array(self.matrices, (1, m, m))
-        self.design = new_array(self.matrices, (periods, n, m))
-        self.noise = new_array(self.matrices, (1, m, m))
-        self.obs_cov = new_array(self.matrices, (1, n, n))
-        new_array(self.matrices, (1, m))
-        self.intercept = new_array(self.matrices, (periods, n))
-        new_array(self.matrices, m)
-        cdef double* start_cov = new_array(self.matrices, (m, m))
-        for i in range(m - 1):
-            start_cov[i * m + i] = 1
-        self.transition[m * m - 1] = 1
-        for i in range(periods):
-            self.design[(i + 1) * n * m - 1] = 1
+        transition, design, start_cov = np.zeros((1, m, m)), np.zeros((periods, n, m)), np.eye(m)
+        transition[0, m - 1, m - 1] = design[:, n - 1, m - 1] = 1
+        self.workspace = Workspace(
+            (transition, design, np.eye(m)[None], np.zeros((1, m, m)), np.zeros((1, n, n)),
+             np.zeros((1, m)), np.zeros((periods, n)), np.zeros(m), start_cov),
+            [0] * (m - 1) + [-1], y, False)
+        self.engine = <Engine*>table_of(self.workspace, "Engine")
+        self.design = m * m
+        self.noise = self.design + (periods * n + m) * m
+        self.obs_cov = self.noise + m * m
+        self.intercept = self.obs_cov + n * n + m
+        for i in range(m + periods * n):  # the rows of T and Z, but for the level's column
+            memset(self.engine.moved + i * m, True, m - 1)
+        memset(self.engine.moved + self.noise, latent, m * m)
+        memset(self.engine.moved + self.obs_cov, True, n * n)
+        memset(self.engine.moved + self.intercept, True, periods * n)
+        self.objective = Objective(<void*>self, self.size, self.engine.work, False,
+                                   evaluate_likelihood)
 
-        self.scratch = []
-        self.root = new_array(self.scratch, n * n)
-        self.mirror = new_array(self.scratch, n * n)
-        self.free = new_array(self.scratch, n * n)
-        self.inverse = new_array(self.scratch, n * n)
-        self.dynamics = new_array(self.scratch, n * n)
-        self.shock = new_array(self.scratch, n * n)
-        self.work = new_array(self.scratch, 3 * n * n)
+    @property
+    def capsule(self):
+        return export(&self.objective, "Objective")
 
-    def gradient(self, point):
+    def gradient(self, cnp.ndarray point not None):
         """The log-likelihood and its gradient; minus infinity and NaN where the filter fails."""
         slope = np.full(self.size, np.nan)
-        return self.evaluate(floats(point, self.size), floats(slope, self.size)), slope
+        return self.evaluate(buffer_of(point, self.size), buffer_of(slope, self.size)), slope
 
-    def terms(self, point):
+    def terms(self, cnp.ndarray point not None):
         """Each period's term of the log-likelihood; NaN where the filter fails."""
-        if self.build(floats(point, self.size)):
-            run = Run(System(*self.matrices, self.diffuse), self.y)
-            terms = run.likelihood_terms()
-            if self.sound(run):
-                return terms
-        return np.full(self.periods, np.nan)
+        if self.evaluate(buffer_of(point, self.size), NULL) == -INFINITY:
+            return np.full(self.periods, np.nan)
+        return self.workspace.likelihood_terms()
 
-    cdef bint sound(self, run) except -1:
-        """An entry that is foreseen exactly would drop out, and change what the density is of."""
-        return run.untroubled and not run.constrained and run.sums[0] == self.periods * self.n
-
-    cdef double evaluate(self, const double* point, double* slope) except? INFINITY:
+    cdef double evaluate(self, const double* point, double* slope) except? INFINITY nogil:
+        cdef Engine* engine = self.engine
+        cdef idx triangle = self.n * (self.n + 1) // 2
         if not self.build(point):
             return -INFINITY
-        run = Run(System(*self.matrices, self.diffuse), self.y)
-        cdef dict d = run.gradient()
-        if not self.sound(run):
+        # An entry with zero innovation variance would drop out, and change what the density is of.
+        if (engine.evaluate(engine.workspace, 0.0 if slope == NULL else INFINITY) != ACCEPTED
+                or engine.doubtful or engine.count != self.periods * self.n):
             return -INFINITY
-        cdef idx n = self.n, m = self.latent + 1, first = self.coefficients + n * (n + 1) // 2
-        self.pull_observations(floats(d["obs_intercept"], self.periods * n),
-                               floats(d["obs_cov"], n * n), slope)
+        if slope == NULL:
+            return engine.loglike
+        self.observations_adjoint(slope)
         if self.latent:
-            self.pull_loadings(floats(d["design"], self.periods * n * m),
-                               floats(d["transition"], m * m), slope + first)
-            first += n * (n + 1) // 2
-            self.pull_dynamics(floats(d["transition"], m * m), floats(d["noise"], m * m),
-                               slope + first)
-        return run.loglike if isfinite(dot(slope, slope, self.size)) else -INFINITY
+            self.loadings_adjoint(slope + self.coefficients + triangle)
+            self.dynamics_adjoint(slope + self.coefficients + 2 * triangle)
+        return engine.loglike if isfinite(scalar_dot(slope, slope, self.size)) else -INFINITY
+
+    cdef inline void multiply(self, double* out, const double* a, const double* b) noexcept nogil:
+        plain_product(out, NULL, 1, a, b, self.n, self.n, self.n)
 
     cdef bint build(self, const double* point) noexcept nogil:
-        cdef idx n = self.n, entries = self.periods * n, i, j
-        if not isfinite(dot(point, point, self.size)):
+        cdef idx n = self.n, ld = self.ld, i, j
+        cdef double* numbers = self.engine.numbers
+        if not isfinite(scalar_dot(point, point, self.size)):
             return False
-        memset(self.intercept, 0, entries * sizeof(double))
-        for j in range(self.coefficients):
-            add_scaled(self.intercept, point[j], self.regressors + j * entries, entries)
+        product(self.series, NULL, 1, by_rows(point, 0), self.regressors, 1, self.coefficients,
+                self.periods * n)
+        copy_values(numbers + self.intercept, self.series, self.periods * n)
         point += self.coefficients
         for i in range(n):
             for j in range(i + 1):
-                self.root[i * n + j] = self.root[j * n + i] = point[0]
+                self.root[i * ld + j] = self.root[j * ld + i] = point[0]
                 point += 1
-        multiply(self.obs_cov, self.root, self.root, n, True)
-        for i in range(n):
-            for j in range(n):
-                self.obs_cov[i * n + j] *= self.units[i] * self.units[j]
-        if not self.latent:
-            return True
-        if not self.fold(point + n * (n + 1) // 2):
-            return False
-        self.build_mirror()
-        self.build_dynamics()
-        self.build_loadings(point)
+        self.multiply(self.first, self.root, self.root)
+        rescale(self.first, self.units, self.units, n, n)
+        write_lower(numbers + self.obs_cov, self.first, n)
+        if self.latent:
+            self.fold(point + n * (n + 1) // 2)
+            self.build_mirror()
+            self.build_dynamics()
+            self.build_loadings(point)
         return True
 
-    cdef void pull_observations(self, const double* of_intercept, const double* of_cov,
-                                double* slope) noexcept nogil:
-        cdef idx n = self.n, entries = self.periods * n, i, j
-        cdef double* scaled = self.work
-        cdef double* half = self.work + n * n
+    cdef void observations_adjoint(self, double* slope) noexcept nogil:
+        cdef idx n = self.n, ld = self.ld, entries = self.periods * n, i, j
+        copy_values(self.series, self.engine.gradient + self.intercept, entries)
         for j in range(self.coefficients):
-            slope[j] = dot(self.regressors + j * entries, of_intercept, entries)
+            slope[j] = dot(self.regressors + j * padded(entries), self.series, entries)
         slope += self.coefficients
-        for i in range(n):
-            for j in range(n):
-                scaled[i * n + j] = of_cov[i * n + j] * self.units[i] * self.units[j]
-        multiply(half, scaled, self.root, n, False)
+        pack(self.first, self.engine.gradient + self.obs_cov, n, n)
+        rescale(self.first, self.units, self.units, n, n)
+        self.multiply(self.second, self.first, self.root)
         for i in range(n):
             for j in range(i + 1):
-                slope[0] = (half[i * n + j] + half[j * n + i]) * (1 if i == j else 2)
+                slope[0] = (self.second[i * ld + j] + self.second[j * ld + i]) * (1 + (i != j))
                 slope += 1
 
     cdef void build_loadings(self, const double* entries) noexcept nogil:
-        cdef idx n = self.n, m = n + 1, t, i, j
-        cdef double* loadings = self.work + n * n
-        cdef double* design
-        cdef double entry
-        memset(self.work, 0, n * n * sizeof(double))
+        cdef idx n = self.n, m = n + 1, ld = self.ld, t, i
+        cdef double* loadings = self.second
+        cdef double* design = self.engine.numbers + self.design
+        clear(self.first, n * ld)
         for i in range(n):
-            memcpy(self.work + i * n, entries + i * (i + 1) // 2, (i + 1) * sizeof(double))
-        multiply(loadings, self.work, self.mirror, n, False)
-        memcpy(self.transition + n * m, loadings + (n - 1) * n, n * sizeof(double))
+            copy_values(self.first + i * ld, entries + i * (i + 1) // 2, i + 1)
+        self.multiply(loadings, self.first, self.mirror)
+        copy_values(self.engine.numbers + n * m, loadings + (n - 1) * ld, n)
         for t in range(self.periods):
-            design = self.design + t * n * m
-            for j in range(n):
-                entry = loadings[(n - 1) * n + j]
-                for i in range(n - 1):
-                    design[i * m + j] = loadings[i * n + j]
-                    entry += self.prices[t * (n - 1) + i] * loadings[i * n + j]
-                design[(n - 1) * m + j] = entry
+            copy(self.first, loadings + (n - 1) * ld, n)
+            for i in range(n - 1):
+                copy_values(design + (t * n + i) * m, loadings + i * ld, n)
+                add_scaled(self.first, self.prices[t * padded(n - 1) + i], loadings + i * ld, n)
+            copy_values(design + (t * n + n - 1) * m, self.first, n)
 
-    cdef void pull_loadings(self, const double* of_design, const double* of_transition,
-                            double* slope) noexcept nogil:
-        cdef idx n = self.n, m = n + 1, t, i, j
-        cdef const double* own
-        cdef double entry
+    cdef void loadings_adjoint(self, double* slope) noexcept nogil:
+        cdef idx n = self.n, m = n + 1, ld = self.ld, t, i
+        cdef const double* of_design = self.engine.gradient + self.design
+        cdef double* sums = self.first
+        cdef double* rows = self.second
+        clear(sums, n * ld)
+        copy_values(sums + (n - 1) * ld, self.engine.gradient + n * m, n)
+        for t in range(self.periods):
+            for i in range(n):
+                copy_values(rows + i * ld, of_design + (t * n + i) * m, n)
+            add_scaled(sums, 1, rows, n * ld)
+            for i in range(n - 1):
+                add_scaled(sums + i * ld, self.prices[t * padded(n - 1) + i], rows + (n - 1) * ld,
+                           n)
+        self.multiply(rows, sums, self.mirror)
         for i in range(n):
-            for j in range(n):
-                entry = of_transition[n * m + j] if i == n - 1 else 0
-                for t in range(self.periods):
-                    own = of_design + t * n * m + j
-                    entry += own[i * m]
-                    if i < n - 1:
-                        entry += self.prices[t * (n - 1) + i] * own[(n - 1) * m]
-                self.work[j] = entry
-            for j in range(i + 1):
-                slope[i * (i + 1) // 2 + j] = dot(self.work, self.mirror + j * n, n)
+            copy_values(slope + i * (i + 1) // 2, rows + i * ld, i + 1)
 
-    cdef bint fold(self, const double* free) noexcept nogil:
+    cdef void fold(self, const double* free) noexcept nogil:
         """M, K, A and the root of Var u, before the reflection."""
-        cdef idx n = self.n, i, j
-        cdef double* square = self.work
-        memcpy(self.free, free, n * n * sizeof(double))
-        multiply(square, free, free, n, True)
-        memset(self.inverse, 0, n * n * sizeof(double))
+        cdef idx n = self.n, ld = self.ld, i
+        pack(self.free, free, n, n)
+        transpose_into(self.first, self.free, n, n)
+        self.multiply(self.factor.upper, self.free, self.first)
+        clear(self.first, n * ld)
         for i in range(n):
-            square[i * n + i] += 1
-            self.inverse[i * n + i] = 1
-        if not cholesky(square, n):
-            return False
-        for i in range(n):
-            solve(square, self.inverse + i * n, n)
-        multiply(self.dynamics, self.inverse, free, n, False)
-        for i in range(n):
-            for j in range(n):
-                self.dynamics[i * n + j] *= 2
-                self.shock[i * n + j] = 2 * self.inverse[i * n + j] - (i == j)
-        return True
+            self.factor.upper[i * ld + i] += 1
+            self.first[i * ld + i] = 1
+        eliminate(&self.factor, n, 0)
+        solve_lu(&self.factor, self.inverse, self.first, n, n)
+        plain_product(self.dynamics, NULL, 2, self.inverse, self.free, n, n, n)
+        scale(self.shock, 2, self.inverse, n * ld)
+        add_scaled(self.shock, -1, self.first, n * ld)
 
     cdef void build_mirror(self) noexcept nogil:
         """Householder's, from the longest row of the shocks' root to a multiple of (1, ..., 1)."""
-        cdef idx n = self.n, i, j
+        cdef idx n = self.n, ld = self.ld, i, j
         cdef const double* row = self.shock
-        cdef double* normal = self.work
+        cdef double* normal = self.first
         cdef double lean = 0
         for i in range(n):
-            if dot(self.shock + i * n, self.shock + i * n, n) > dot(row, row, n):
-                row = self.shock + i * n
+            if dot(self.shock + i * ld, self.shock + i * ld, n) > dot(row, row, n):
+                row = self.shock + i * ld
         for j in range(n):
             lean += row[j]
         for j in range(n):
             normal[j] = row[j] + copysign(sqrt(dot(row, row, n) / n) + 1e-100, lean)
-        cdef double factor = 2 / dot(normal, normal, n)
+        cdef double factor = -2 / dot(normal, normal, n)
         for i in range(n):
-            for j in range(n):
-                self.mirror[i * n + j] = (i == j) - factor * normal[i] * normal[j]
+            scale(self.mirror + i * ld, factor * normal[i], normal, n)
+            self.mirror[i * ld + i] += 1
 
     cdef void reflect(self, double* matrix) noexcept nogil:
-        multiply(self.work, self.mirror, matrix, self.n, False)
-        multiply(matrix, self.work, self.mirror, self.n, False)
+        self.multiply(self.first, self.mirror, matrix)
+        self.multiply(matrix, self.first, self.mirror)
 
     cdef void build_dynamics(self) noexcept nogil:
-        cdef idx n = self.n, m = n + 1, i
+        cdef idx n = self.n, m = n + 1, ld = self.ld, i
         self.reflect(self.free)
         self.reflect(self.inverse)
         self.reflect(self.dynamics)
         self.reflect(self.shock)
-        multiply(self.work, self.shock, self.shock, n, True)
+        cross_product(self.first, NULL, 1, self.shock, self.shock, n, n, n)
         for i in range(n):
-            memcpy(self.transition + i * m, self.dynamics + i * n, n * sizeof(double))
-            memcpy(self.noise + i * m, self.work + i * n, n * sizeof(double))
+            copy_values(self.engine.numbers + i * m, self.dynamics + i * ld, n)
+            copy_values(self.engine.numbers + self.noise + i * m, self.first + i * ld, n)
 
-    cdef void pull_dynamics(self, const double* of_transition, const double* of_noise,
-                            double* slope) noexcept nogil:
+    cdef void dynamics_adjoint(self, double* slope) noexcept nogil:
         """With W = dL/dA - 2 dL/dVar(u) A and V = K W A', dL/dM = 2 K W - (V + V') M."""
-        cdef idx n = self.n, m = n + 1, i, j, k
-        cdef double* w = self.work
-        cdef double* kw = self.work + n * n
-        cdef double* v = self.work + 2 * n * n
+        cdef idx n = self.n, m = n + 1, ld = self.ld, i
+        cdef double* w = self.first
+        cdef double* result = self.second
+        cdef double* v = self.third
         for i in range(n):
-            memcpy(w + i * n, of_transition + i * m, n * sizeof(double))
-            for k in range(n):
-                add_scaled(w + i * n, -2 * of_noise[i * m + k], self.dynamics + k * n, n)
-        multiply(kw, self.inverse, w, n, False)
-        multiply(v, kw, self.dynamics, n, True)
+            copy_values(w + i * ld, self.engine.gradient + i * m, n)
+        product(w, w, -2, by_rows(self.engine.gradient + self.noise, m), self.dynamics, n, n, n)
+        plain_product(result, NULL, 2, self.inverse, w, n, n, n)
+        transpose_into(w, self.dynamics, n, n)
+        self.multiply(v, result, w)
+        symmetrise(v, w, n)
+        plain_product(result, result, -1, v, self.free, n, n, n)
+        self.reflect(result)
         for i in range(n):
-            for j in range(n):
-                slope[i * n + j] = 2 * kw[i * n + j]
-            for k in range(n):
-                add_scaled(slope + i * n, -v[i * n + k] - v[k * n + i], self.free + k * n, n)
-        self.reflect(slope)
+            copy_values(slope + i * n, result + i * ld, n)

@@ -188,7 +188,7 @@ TWICE = {"design": [[1, 0], [1, 0]], "obs_cov": np.ones((2, 2))}
         ({"obs_cov": 0}, {}, "obs_cov is zero"),
         ({"state_cov": np.ones((2, 2))}, {"diagonal": "state_cov"}, "must start diagonal"),
         ({"obs_cov": np.ones((100, 1, 1))}, {}, "obs_cov, which varies"),
-        (KNOWN | TWICE, {"estimate": "design"}, "foresees part of y exactly"),
+        (KNOWN | TWICE, {"estimate": "design"}, "zero innovation variance"),
     ],
 )
 def test_what_em_cannot_do_is_refused(changes, options, message):

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 import fastkf as fk
 from fastkf import Initial, Parameter
-from fastkf.estimation._parameter import Layout
+from fastkf.estimation._layout import Layout
+from fastkf.estimation._likelihood import Objective
 from tests.estimation.custom_models import VARIANCES, local_level
 from tests.finite_differences import assert_gradient
 from tests.statespace import models
@@ -77,13 +78,13 @@ def test_scores_sum_to_the_exact_gradient(model):
 
 
 def test_the_hessian_is_the_derivative_of_the_gradient(model):
-    likelihood = model._likelihood
-    x, steps = likelihood.layout.coordinates(likelihood.layout.starts), np.full(18, 0.01)
+    layout, optimiser = model._layout, Objective(model._problem).optimiser
+    x, steps = layout.coordinates(layout.starts), np.full(18, 0.01)
     weights = np.random.default_rng(2).normal(size=18)
-    row = weights @ likelihood.hessian(x, steps) / 0.01**2
+    row = -weights @ optimiser.information(x, steps) / 0.01**2
 
     def slope(v):
-        return weights @ likelihood.gradient(v, steps, precise=True)[1]
+        return weights @ optimiser.gradient(v, steps)[1] / 0.01
 
     assert_gradient(slope, x, row)
 

@@ -38,6 +38,9 @@ np.testing.assert_allclose(x, scipy.linalg.solve_discrete_are(a, b, q, r), rtol=
 for a in 3 * a, rng.normal(size=(250, 250)) / 40:  # by the Schur form, and by large products
     x = fk.solve_discrete_lyapunov(a, np.eye(len(a)))
     np.testing.assert_allclose(a @ x @ a.T + np.eye(len(a)), x, atol=1e-9)
+level = lambda var: dict(transition=1, design=1, state_cov=0, obs_cov=var)
+fit = fk.CustomModel([1.0, 2, 6], level, {"var": fk.Parameter.positive()}).fit()
+np.testing.assert_allclose(fit.std_errors, 7, rtol=1e-5)
 print(*sorted(used))
 """
 
@@ -69,7 +72,7 @@ def test_a_scipy_with_64_bit_integers():
     if not libraries:
         pytest.skip("this NumPy has no OpenBLAS with 64-bit integers")
     run = python("-c", WIDE, libraries[0])
-    assert run.stdout == "dgebal dgees dgemm dgemv dgeqrf dgges dormqr\n", run.stderr
+    assert run.stdout == "dgebal dgees dgemm dgemv dgeqrf dgges dormqr dsyev\n", run.stderr
 
 
 def test_integers_of_another_width_are_refused(monkeypatch):

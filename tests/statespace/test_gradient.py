@@ -249,7 +249,7 @@ def test_failures_are_those_of_the_likelihood():
         models.local_level().gradient([np.nan])
     assert caught[0].filename == __file__
     with pytest.raises(fk.TooLargeError, match="gradient"):
-        models.local_level().gradient(np.broadcast_to(0.0, 10**12))
+        models.local_level().gradient(np.broadcast_to(0.0, 10**17))
 
 
 @pytest.mark.parametrize("rest", [1e-5, 1e-8, 3e-11])

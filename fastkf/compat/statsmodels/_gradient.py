@@ -5,13 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkf._arrays import Array
-from fastkf._kernels.kalman import split_noise_gradient
+from fastkf._kernels.kalman import Workspace
 from fastkf.compat.statsmodels._likelihood import Task, at_best_scale, check
-from fastkf.compat.statsmodels._reading import Model, start_blocks
+from fastkf.compat.statsmodels._reading import start_blocks
 from fastkf.compat.statsmodels._record import Unsupported
-from fastkf.statespace._stationary import solve_stationary
-
-_NAMES = (*Model._fields[:6], "initial_mean", "initial_cov")
+from fastkf.statespace._gradient import split_numbers
 
 
 class Slope(NamedTuple):
@@ -39,44 +37,40 @@ def find_slope(ssm: Any, task: Task, fixed_transition: bool = False) -> Slope:
     if ssm.filter_timing:
         raise Unsupported("filter_timing is used with a derivative")
     best, scale = at_best_scale(task)  # the likelihood is flat in the scale there
-    loglike, parts = _gradient(best, task.y, fixed_transition)
+    selection, state_cov = (np.ascontiguousarray(stack.real, float) for stack in task.shocks)
+    arrays = [*best[:2], selection, scale * state_cov, *best[3:8]]
+    blocks, starts = start_blocks(ssm), [0] * len(best.mean)
+    for states, block in blocks:
+        own = {"diffuse": -1, "stationary": max(*starts, 0) + 1}.get(block.initialization_type, 0)
+        starts[states] = [own] * block.k_states
+    loglike, parts = _gradient(arrays, starts, task.y, fixed_transition)
     if burn := task.burn:  # the terms of the first periods are the likelihood of those periods
-        head = best._replace(**{name: getattr(best, name)[:burn] for name in _NAMES[:6]})
-        burnt, excess = _gradient(head, task.y[:burn], fixed_transition)
+        head = [*(stack[:burn] for stack in arrays[:7]), *arrays[7:]]
+        burnt, excess = _gradient(head, starts, task.y[:burn], fixed_transition)
         loglike -= burnt
         for whole, part in zip(parts, excess, strict=True):
             whole[: len(part)] -= part
-    transition, design, noise, obs_cov, state_intercept, obs_intercept, mean, cov = parts
-    for part in noise, obs_cov, cov:
+    *matrices, state_intercept, obs_intercept, mean, cov = parts
+    for part in *matrices[3:], cov:
         part *= scale
-    model, starts = task.model, []
-    for states, block in start_blocks(ssm):
-        kind, square = block.initialization_type, (states, states)
-        if kind == "stationary":  # back through a = c + T a and P = T P T' + R Q R'
-            own = model.transition[0][square]
-            push, spread = solve_stationary(own.T, mean[states], cov[square])
-            transition[0][square] += push[:, None] * model.mean[states]
-            transition[0][square] += 2 * spread @ own @ model.cov[square]
-            state_intercept[0, states] += push
-            noise[0][square] += spread
-        elif kind != "diffuse":
-            starts += [mean[states], cov[square] if kind == "known" else [cov[square].trace()]]
-    given = [np.ascontiguousarray(stack.real, float) for stack in task.shocks]
-    split = zip(split_noise_gradient(noise, *given), given, strict=True)
-    shocks = [part.reshape(like.shape) for part, like in split]
-    stacks = [stack.transpose(1, 2, 0) for stack in (transition, design, *shocks, obs_cov)]
+    stacks = [stack.transpose(1, 2, 0) for stack in matrices]
     stacks += state_intercept[: max(ssm.nobs - 1, 1)].T, obs_intercept.T
-    return Slope(loglike, all_numbers(ssm).real, np.concatenate(stacks + starts, axis=None))
+    for states, block in blocks:
+        if block.initialization_type == "known":
+            stacks += mean[states], cov[states, states]
+        elif block.initialization_type == "approximate_diffuse":
+            stacks += mean[states], cov[states, states].trace()
+    return Slope(loglike, all_numbers(ssm).real, np.concatenate(stacks, axis=None))
 
 
-def _gradient(model: Model, y: Array, fixed_transition: bool) -> tuple[float, list[Array]]:
-    run = model.run(y)
-    arrays = run.gradient(fixed_transition)
-    if run.constrained:
-        run = model.run(y, seed_all=True)
-        arrays = run.gradient(fixed_transition)
-    check(run)
-    if run.constrained:
+def _gradient(
+    arrays: list[Array], starts: list[int], y: Array, fixed_transition: bool
+) -> tuple[float, list[Array]]:
+    workspace = Workspace(tuple(arrays), starts, y, False)
+    for part in range(fixed_transition, len(arrays)):
+        workspace.want(part)
+    accepted = workspace.evaluate(True)
+    check(workspace)
+    if not accepted:
         raise Unsupported("the data fix part of the start exactly")
-    shapes = zip(_NAMES, model[:8], strict=True)
-    return run.loglike, [arrays[name].reshape(like.shape).copy() for name, like in shapes]
+    return workspace.loglike, split_numbers(workspace.gradient, arrays)

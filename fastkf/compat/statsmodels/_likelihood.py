@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from fastkf._arrays import Array
-from fastkf._kernels.kalman import Run, Status
+from fastkf._kernels.kalman import Pass, Run, Status
 from fastkf.compat.statsmodels._reading import Model
 from fastkf.compat.statsmodels._record import NoLikelihood, Unsupported
 
@@ -20,7 +20,7 @@ class Task(NamedTuple):
     stepping: bool  # its matrices have imaginary parts, which `model` leaves out
 
 
-def check(run: Run) -> None:
+def check(run: Pass) -> None:
     if run.status == Status.IMPOSSIBLE:
         period, series, _ = run.failure
         raise NoLikelihood(

@@ -25,8 +25,8 @@ class Model(NamedTuple):
     cov: Array
     diffuse_states: list[int]
 
-    def run(self, y: Array, seed_all: bool = False) -> kalman.Run:
-        return kalman.Run(kalman.System(*self, seed_all), y)
+    def run(self, y: Array) -> kalman.Run:
+        return kalman.Run(kalman.System(*self), y)
 
     def scaled(self, scale: float) -> "Model":
         return self._replace(

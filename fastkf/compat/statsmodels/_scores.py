@@ -12,7 +12,7 @@ from fastkf._arrays import Array
 from fastkf.compat.statsmodels._likelihood import LOG_TWO_PI, Task
 from fastkf.compat.statsmodels._reading import Model, stacks, start_blocks
 from fastkf.compat.statsmodels._record import Unsupported
-from fastkf.statespace._stationary import solve_stationary
+from fastkf.statespace._stationary import stationary_change
 
 
 def _read_changes(ssm: Any, model: Model) -> tuple[Array, ...]:
@@ -25,12 +25,10 @@ def _read_changes(ssm: Any, model: Model) -> tuple[Array, ...]:
     for states, block in start_blocks(ssm):
         square = states, states
         if block.initialization_type == "stationary":
-            own, moved = model.transition[0][square], changes[0][0][square]
-            crossed = moved @ model.cov[square] @ own.T
-            push = changes[4][0, states] + moved @ model.mean[states]
-            spread = changes[2][0][square] + crossed + crossed.T
-            if push.any() or spread.any():
-                mean[states], cov[square] = solve_stationary(own, push, spread)
+            mean[states], cov[square] = stationary_change(
+                (model.transition[0][square], model.mean[states], model.cov[square]),
+                (changes[0][0][square], changes[4][0, states], changes[2][0][square]),
+            )
         elif block.initialization_type != "diffuse":
             mean[states] = block.constant.imag
             cov[square] = block.stationary_cov.imag * (block.initialization_type == "known")
@@ -44,7 +42,8 @@ def complex_terms(ssm: Any, task: Task) -> Any:
     changes = _read_changes(ssm, task.model)
     obs_change = changes[3]
     crossed = np.count_nonzero(obs_change) > np.count_nonzero(obs_change.diagonal(0, 1, 2))
-    sums = None if crossed else task.model.run(task.y).tangent(changes, task.model.cov)
+    unfit = crossed or task.model.diffuse_states
+    sums = None if unfit else task.model.run(task.y).tangent(changes, task.model.cov)
     if sums is None or not np.isfinite(sums).all():
         raise Unsupported(
             "scores per period need a finite start, a diagonal obs_cov and no exact forecast"

@@ -62,14 +62,14 @@ class Coordinates:
         self.pairs = [pair for pair in LAGS.values() if set(pair) <= set(free)]
         self._limit = largest_estimate(fixed["discount"])
         self._deviations = [name for name in free if name in _DEVIATIONS]
-        self._ranges = _BOUNDS | _read_bounds(bounds, free)
+        self.ranges = _BOUNDS | _read_bounds(bounds, free)
         for process, pair in LAGS.items():
             if len(alone := set(pair) & set(free)) == 1:
-                self._ranges[alone.pop()] = lag_interval(process, fixed)
+                self.ranges[alone.pop()] = lag_interval(process, fixed)
 
     def inside(self, name: str, value: float) -> float:
         """The value, moved off and within its bounds: a search cannot leave one."""
-        low, high = self._ranges[name]
+        low, high = self.ranges[name]
         if low < value < high:
             return value
         end, inward = (low, 1) if value <= low else (high, -1)
@@ -78,8 +78,8 @@ class Coordinates:
     def point(self, start: Mapping[str, float]) -> Values:
         """The search's variables at these starts, or else at the usual ones."""
         point = {}
-        for name in (own for own in self.names if own in self._ranges):
-            low, high = self._ranges[name]
+        for name in (own for own in self.names if own in self.ranges):
+            low, high = self.ranges[name]
             if name in start and not low <= start[name] <= high:
                 raise InputError(
                     f"The start {name} = {start[name]:g} is outside its bounds, {low:g} to "
@@ -101,7 +101,7 @@ class Coordinates:
     def parameters(self, start: Mapping[str, float]) -> dict[str, Parameter]:
         result, point = {}, self.point(start)
         for name in self.names:
-            low, high = sorted(_searched(name, end) for end in self._ranges.get(name, (-1.0, 1.0)))
+            low, high = sorted(_searched(name, end) for end in self.ranges.get(name, (-1.0, 1.0)))
             half_line = (low, high) == (0, inf)
             first = point[name]
             result[name] = (
@@ -122,7 +122,7 @@ class Coordinates:
             values[first] *= (1 - values[second]) * self._limit
             values[second] *= self._limit**2
         for name in ("beta", "rho"):  # a bound comes back from its logarithm inexactly
-            for end in self._ranges[name] if name in values else ():
+            for end in self.ranges[name] if name in values else ():
                 if type(values[name]) is float and abs(values[name] - end) < 1e-14 * abs(end):
                     values[name] = end
         return values

@@ -56,6 +56,7 @@ class CapitalTechnologyResults(Results):
 
         self._likelihood, self._estimates, self._flags = step.likelihood, values, dict(flags)
         self._flags |= fit.flags
+        self._ranges = step.coordinates.ranges
         self._widening: dict[str, Array] = {}
         try:
             joint, self._neighbours = joint_uncertainty(step, fit, prices)

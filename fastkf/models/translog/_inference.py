@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastkf.estimation import Maximum, Precision
 from fastkf.models._table import Floats, Mask
-from fastkf.models.translog._problem import Problem
-from fastkf.models.translog._search import STEP, Peak, measure, with_barrier
-from fastkf.models.translog._start import scales
+from fastkf.models.translog._problem import STEP, Problem
 
 # The barrier leaves a slack of its weight over the multiplier, so near 1e-8 where it binds.
 _BINDING = 1e-5
@@ -19,21 +18,24 @@ _FLAT_SHARE = 1e-2
 _PINNED = 1e-3  # of a coordinate's scale: only the barrier makes a standard error so small
 
 
-class Precision(NamedTuple):
-    """In units of `steps`, the covariance is root root', and `flat` holds the level directions."""
-
+class Estimate(NamedTuple):
     point: Floats
     steps: Floats
-    root: Floats
-    flat: Floats
+    precision: Precision
 
     def propagate(self, function: Callable[[Floats], Floats]) -> Floats:
         """The delta method: a root of the covariance, NaN for a value that is not identified."""
-        jacobian = differences(function, self.point, self.steps)
-        root = jacobian @ self.root
-        size = np.linalg.norm(jacobian, axis=-1)
-        root[np.linalg.norm(jacobian @ self.flat, axis=-1) > _FLAT_SHARE * size] = np.nan
+        return self.spread(differences(function, self.point, self.steps))
+
+    def spread(self, jacobian: Floats) -> Floats:
+        root = jacobian @ self.precision.root
+        root[self.precision.unidentified(jacobian, _FLAT_SHARE)] = np.nan
         return root
+
+    def pinned(self, jacobian: Floats) -> Mask:
+        """The values that the binding constraints alone determine."""
+        spread = np.linalg.norm(jacobian @ self.precision.root, axis=-1)
+        return np.asarray(spread < _PINNED * np.linalg.norm(jacobian, axis=-1))
 
 
 class Bounds(NamedTuple):
@@ -59,36 +61,22 @@ def differences(function: Callable[[Floats], Floats], point: Floats, steps: Floa
     return np.stack(rows, axis=-1) / (2 * STEP)
 
 
-def information(problem: Problem, point: Floats, steps: Floats) -> Floats:
-    own = measure(problem.likelihood(), point, steps)
-    return with_barrier(problem, point, steps, np.zeros(len(point)), own)[1]
-
-
-def inverse_root(information: Floats) -> tuple[Floats, Floats]:
-    """A root of the inverse within the curved directions, and the others."""
+def invert(information: Floats) -> Precision:
     curvatures, axes = np.linalg.eigh(information)
-    curved = curvatures > _FLAT
-    return axes[:, curved] / np.sqrt(curvatures[curved]), axes[:, ~curved]
+    return Precision.from_axes(axes.T, curvatures, curvatures > _FLAT)
 
 
-def find_precision(
-    problem: Problem, peak: Peak, scores: Callable[[Problem, Floats, Floats], Floats] | None
-) -> Precision:
-    """The inverse Hessian, or with `scores` for each year, the sandwich around them."""
-    steps = scales(problem)
-    if not peak.converged:
-        return Precision(peak.point, steps, np.full((len(steps), 1), np.nan), steps[:, None][:, :0])
-    root, flat = inverse_root(information(problem, peak.point, steps))
+def find_estimate(
+    problem: Problem, found: Maximum, scores: Callable[[Problem, Floats, Floats], Floats] | None
+) -> Estimate:
+    """With the inverse Hessian, or given `scores` for each year, the sandwich around them."""
+    if found.information is None:
+        return Estimate(found.x, found.scales, Precision.unknown(len(found.x)))
+    precision = invert(found.information)
     if scores is not None:
-        root = root @ (scores(problem, peak.point, steps) @ root).T
-    return Precision(peak.point, steps, root, flat)
-
-
-def pinned(precision: Precision, function: Callable[[Floats], Floats]) -> Mask:
-    """The values that the binding constraints alone determine."""
-    jacobian = differences(function, precision.point, precision.steps)
-    spread = np.linalg.norm(jacobian @ precision.root, axis=-1)
-    return np.asarray(spread < _PINNED * np.linalg.norm(jacobian, axis=-1))
+        yearly = scores(problem, found.x, found.scales)
+        precision = precision.with_scores("sandwich", yearly, full_rank=False)
+    return Estimate(found.x, found.scales, precision)
 
 
 def find_bounds(problem: Problem, point: Floats) -> Bounds:

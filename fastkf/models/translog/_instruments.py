@@ -6,12 +6,13 @@ import numpy as np
 from scipy.special import betainc, fdtrc
 
 from fastkf._errors import InputError, NumericalError
+from fastkf.estimation import Maximum
 from fastkf.estimation._hypothesis import HypothesisTest, chi_square_test, quadratic_test
 from fastkf.models._table import Floats
-from fastkf.models.translog._inference import differences, information, inverse_root
+from fastkf.models.translog._inference import differences, invert
 from fastkf.models.translog._problem import Problem, price_terms
 from fastkf.models.translog._sample import Sample, first_dependent, polynomial
-from fastkf.models.translog._search import Peak, climb
+from fastkf.models.translog._search import maximise
 from fastkf.models.translog._start import scales
 
 _STEP = 1e-5  # of a price term's standard deviation
@@ -87,37 +88,41 @@ class FirstStep:
         added = slice(problem.n_coefficients, wider.n_coefficients)
         return wider, np.insert(point, added.start, np.zeros(added.stop - added.start)), added
 
-    def score_test(self, problem: Problem, peak: Peak) -> HypothesisTest:
+    def score_test(self, problem: Problem, found: Maximum) -> HypothesisTest:
         """The added coefficients' score, net of the other parameters and of the first step."""
-        wider, point, added = self.extend(problem, peak.point)
+        wider, point, added = self.extend(problem, found.x)
         if problem.periods < 2 * (count := added.stop - added.start):
             raise InputError(
                 f"Too few years: the score test of {count} restrictions needs {2 * count}, but "
                 f"there are {problem.periods}. Use fewer instruments."
             )
         steps, others = scales(wider), np.delete(np.arange(len(point)), added)
-        curvature, scores = information(wider, point, steps), self.scores(wider, point, steps)
-        root = inverse_root(curvature[np.ix_(others, others)])[0]
+        if (curvature := wider.optimiser().information(point, steps)) is None:
+            raise NumericalError("The likelihood cannot be computed beside the estimates.")
+        scores, root = (
+            self.scores(wider, point, steps),
+            invert(curvature[np.ix_(others, others)])[0],
+        )
         net = scores[:, added] - scores[:, others] @ root @ (curvature[added, others] @ root).T
         total = (wider.likelihood().gradient(point)[1] * steps)[added]
         # Fitting shrinks the scores, as it does the residuals of a regression.
-        cov = net.T @ net * problem.y.size / (problem.y.size - len(peak.point) - 1)
+        cov = net.T @ net * problem.y.size / (problem.y.size - len(found.x) - 1)
         test = quadratic_test("Score test of over-identification", _EXOGENOUS, total, cov)
         # The statistic is T R² of ones on the scores, and R² has a beta distribution (Hotelling).
         unexplained = max(1 - test.statistic / problem.periods, 0)
         p_value = float(betainc((problem.periods - test.df) / 2, test.df / 2, unexplained))
         return replace(test, p_value=p_value, distribution=f"chi2({test.df}), corrected")
 
-    def ratio_test(self, problem: Problem, peak: Peak, max_iter: int) -> HypothesisTest:
-        """The wider model climbs from the fit, so that both are on the same hill."""
-        wider, point, added = self.extend(problem, peak.point)
+    def ratio_test(self, problem: Problem, found: Maximum, max_iter: int) -> HypothesisTest:
+        """The wider model starts from the fit, so that both have the same local maximum."""
+        wider, point, added = self.extend(problem, found.x)
         point[: problem.n_beta] *= 0.999
-        top = climb(wider, point, max_iter)
-        if not top.converged or top.loglike < peak.loglike - 1e-6:
+        top = maximise(wider, point, max_iter)
+        if not top.converged or top.loglike < found.loglike - 1e-6:
             raise NumericalError(
                 "The search with the spare instruments added did not converge above the fit. Use "
                 "method='score', which needs none."
             )
         name = "Likelihood-ratio test of over-identification"
-        gain = max(top.loglike - peak.loglike, 0)
+        gain = max(top.loglike - found.loglike, 0)
         return chi_square_test(name, _EXOGENOUS, 2 * gain, added.stop - added.start)

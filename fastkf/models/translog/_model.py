@@ -138,7 +138,7 @@ class TranslogModel:
         progress: bool | None = False,
     ) -> TranslogResults:
         starts, max_iter = search_limits(self._problem.sample.spec, starts, max_iter)
-        peaks = search(
+        maxima = search(
             self._problem,
             starts=starts,
             max_iter=max_iter,
@@ -147,12 +147,12 @@ class TranslogModel:
             executor=executor,
             progress=progress,
         )
-        if not any(np.isfinite(peak.loglike) for peak in peaks):
+        if not any(np.isfinite(found.loglike) for found in maxima):
             raise NumericalError(
                 "No search ended where the likelihood can be computed. The output price or a share "
                 "may be an exact function of the other columns."
             )
-        return TranslogResults(self._problem, self._first_step, peaks, max_iter)
+        return TranslogResults(self._problem, self._first_step, maxima, max_iter)
 
 
 def search_limits(spec: Specification, starts: int | None, max_iter: int) -> tuple[int, int]:

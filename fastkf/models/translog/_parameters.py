@@ -31,6 +31,11 @@ def parameter_names(problem: Problem) -> list[str]:
     return names + pairs("obs_cov", series_labels(problem))
 
 
+def variance_names(problem: Problem) -> list[str]:
+    families = {"state_cov": state_labels(problem), "obs_cov": series_labels(problem)}
+    return [f"{family}[{own},{own}]" for family, labels in families.items() for own in labels]
+
+
 def parameter_values(problem: Problem, point: Floats) -> Floats:
     parts, upper = problem.split(point), np.triu_indices(problem.n)
     slopes, acceleration = problem.trend(point)

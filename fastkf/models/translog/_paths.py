@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fastkf.models._table import Floats
-from fastkf.models.translog._inference import Precision
+from fastkf.models.translog._inference import Estimate
 from fastkf.models.translog._problem import Problem
 from fastkf.statespace import Initial, StateSpace
 
@@ -51,7 +51,7 @@ def smooth(
 
 
 def bands(
-    problem: Problem, precision: Precision, anchor: int, horizon: int, reach: float
+    problem: Problem, estimate: Estimate, anchor: int, horizon: int, reach: float
 ) -> pd.DataFrame:
     """Changes since the anchor, with the smoother's variance plus that due to the estimates.
 
@@ -66,8 +66,8 @@ def bands(
             -np.eye(n)[-1],
         ]
     )
-    _, changes, cov = smooth(problem, precision.point, anchor, horizon)
-    root = precision.propagate(partial(_weighted, problem, anchor, horizon, weights))
+    _, changes, cov = smooth(problem, estimate.point, anchor, horizon)
+    root = estimate.propagate(partial(_weighted, problem, anchor, horizon, weights))
     variance = np.einsum("ia,tij,ja->ta", weights, cov, weights).clip(0) + (root**2).sum(axis=-1)
     mean, std = changes @ weights + 0.0, np.sqrt(variance)
     table = np.stack([mean, std, mean - reach * std, mean + reach * std], axis=-1)

@@ -9,10 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkf._kernels.translog import Barrier, Likelihood
+from fastkf._kernels.fit import Optimiser
+from fastkf._kernels.translog import Concavity, Likelihood
+from fastkf.estimation import free_constraints, new_optimiser
 from fastkf.models._table import Floats
 from fastkf.models.translog._sample import Sample
 
+STEP = 1e-5  # of a difference, in units of the scales
 _LEAST_UNIT = 1e-6
 
 
@@ -82,8 +85,13 @@ class Problem:
     def likelihood(self) -> Likelihood:
         return Likelihood(self.y, self.regressors, self.prices, self.units, self.latent)
 
-    def barrier(self) -> Barrier:
-        return Barrier(np.ascontiguousarray(self.limits.transpose(1, 2, 0)))
+    def barrier(self) -> Concavity:
+        return Concavity(np.ascontiguousarray(self.limits.transpose(1, 2, 0)))
+
+    def optimiser(self) -> Optimiser:
+        likelihood = self.likelihood()
+        constraints = free_constraints(likelihood.size)
+        return new_optimiser(likelihood, constraints, barrier=self.barrier(), hessian_step=STEP)
 
     def split(self, point: Floats) -> Parts:
         n, first = self.n, self.n_coefficients

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from fastkf.estimation import Maximum
 from fastkf.models._table import Mask
 from fastkf.models.translog._inference import Bounds
 from fastkf.models.translog._problem import Problem
-from fastkf.models.translog._search import SAME_HEIGHT, Peak, distinct
+from fastkf.models.translog._search import SAME_HEIGHT, distinct
 
 # If k starts found a maximum, as many again all miss it with a chance of about 2⁻ᵏ.
 _ENOUGH_FINDS = 6
@@ -16,8 +17,8 @@ _ENOUGH_YEARS_PER_PARAMETER = 2
 _YEARS_SHOWN = 12
 
 
-def reached_best(peaks: Sequence[Peak]) -> Mask:
-    heights = np.array([peak.loglike for peak in peaks])
+def reached_best(maxima: Sequence[Maximum]) -> Mask:
+    heights = np.array([own.loglike for own in maxima])
     return np.asarray(heights >= heights.max() - SAME_HEIGHT)
 
 
@@ -33,19 +34,21 @@ def on_bounds(names: NDArray[np.str_], bounds: Bounds, pinned: Mask) -> Mask:
     return np.asarray(np.any(marks, axis=0))
 
 
-def flags(problem: Problem, peaks: Sequence[Peak], unidentified: Sequence[str]) -> dict[str, str]:
-    found, (best, *others) = {}, distinct(peaks)
+def flags(
+    problem: Problem, maxima: Sequence[Maximum], unidentified: Sequence[str]
+) -> dict[str, str]:
+    found, (best, *others) = {}, distinct(maxima)
     if not best.converged:
         found["search"] = (
             f"The highest search did not converge in {best.iterations} iterations, so there are no "
             "standard errors. Raise max_iter if that was its limit. With few years, or a series "
             "that the others determine exactly, there may be no maximum."
         )
-    finds = int(reached_best(peaks).sum())
+    finds = int(reached_best(maxima).sum())
     if finds < _ENOUGH_FINDS:
-        text = f"The maximum is fragile: {finds} of {len(peaks)} starts reached it"
-        for rival in [peak for peak in others if peak.converged][:1]:
-            gap = abs(problem.beta(rival.point) - problem.beta(best.point)).max()
+        text = f"The maximum is fragile: {finds} of {len(maxima)} starts reached it"
+        for rival in [own for own in others if own.converged][:1]:
+            gap = abs(problem.beta(rival.x) - problem.beta(best.x)).max()
             text += (
                 f". The next is lower by {best.loglike - rival.loglike:.2g}, with share "
                 f"elasticities that differ by up to {gap:.2g}"

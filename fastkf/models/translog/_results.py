@@ -11,15 +11,15 @@ import pandas as pd
 
 from fastkf._arguments import as_list, flag, one_of, whole_number
 from fastkf._errors import InputError, NumericalError
-from fastkf.estimation import HypothesisTest, Results
+from fastkf.estimation import HypothesisTest, Maximum, Results
 from fastkf.estimation._report import Grid, number
 from fastkf.models._table import Floats
 from fastkf.models.translog import _parameters, _paths
-from fastkf.models.translog._inference import find_bounds, find_precision, pinned
+from fastkf.models.translog._inference import differences, find_bounds, find_estimate
 from fastkf.models.translog._instruments import FirstStep
 from fastkf.models.translog._problem import Problem
 from fastkf.models.translog._remarks import flags, notes, on_bounds, reached_best
-from fastkf.models.translog._search import Peak, distinct
+from fastkf.models.translog._search import distinct
 from fastkf.plot._technical_change import draw_bands
 
 if TYPE_CHECKING:
@@ -39,31 +39,37 @@ class TranslogResults(Results):
     """
 
     def __init__(
-        self, problem: Problem, first_step: FirstStep | None, peaks: Sequence[Peak], max_iter: int
+        self,
+        problem: Problem,
+        first_step: FirstStep | None,
+        maxima: Sequence[Maximum],
+        max_iter: int,
     ) -> None:
         self._problem, self._first_step, self._max_iter = problem, first_step, max_iter
-        self._peaks, self._peak = tuple(peaks), distinct(peaks)[0]
-        self._sample, point = problem.sample, self._peak.point
+        self._maxima, self._maximum = tuple(maxima), distinct(maxima)[0]
+        self._sample, point = problem.sample, self._maximum.x
         self._bounds = find_bounds(problem, point)
         scores = first_step.scores if first_step else None
-        self._precision = find_precision(problem, self._peak, scores)
+        self._estimate = find_estimate(problem, self._maximum, scores)
         self._levels = _paths.smooth(problem, point)[0]
 
         names = np.array(_parameters.parameter_names(problem))
         values = partial(_parameters.parameter_values, problem)
-        root = self._precision.propagate(values)
-        at_bound = on_bounds(names, self._bounds, pinned(self._precision, values))
-        unidentified = np.isnan(root).any(axis=1) & ~at_bound & self._peak.converged
+        jacobian = differences(values, point, self._estimate.steps)
+        root = self._estimate.spread(jacobian)
+        self._ranges = dict.fromkeys(_parameters.variance_names(problem), (0.0, np.inf))
+        at_bound = on_bounds(names, self._bounds, self._estimate.pinned(jacobian))
+        unidentified = np.isnan(root).any(axis=1) & ~at_bound & self._maximum.converged
         root[at_bound] = np.nan
         self._at_bound, self._unidentified = names[at_bound].tolist(), names[unidentified].tolist()
-        self._flags = flags(problem, peaks, self._unidentified)
+        self._flags = flags(problem, maxima, self._unidentified)
         form = "latent technical change" if problem.latent else "constant trends"
         method = "two-step maximum likelihood" if first_step else "maximum likelihood"
         super().__init__(
             dict(zip(names.tolist(), values(point), strict=True)),
             root @ root.T,
             nobs=problem.periods,
-            converged=self._peak.converged,
+            converged=self._maximum.converged,
             title=f"Translog price function with {form}, {method}",
             statistics=self._facts(),
             notes=[
@@ -75,17 +81,17 @@ class TranslogResults(Results):
     @property
     def loglike(self) -> float:
         """The log-likelihood, with a diffuse constant in the price equation."""
-        return self._peak.loglike
+        return self._maximum.loglike
 
     @property
     def aic(self) -> float:
         """Akaike's criterion. It counts the free parameters and the diffuse constant."""
-        return 2 * (len(self._peak.point) + 1 - self.loglike)
+        return 2 * (len(self._maximum.x) + 1 - self.loglike)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the years as the size of the sample."""
-        return float((len(self._peak.point) + 1) * np.log(self._problem.periods) - 2 * self.loglike)
+        return float((len(self._maximum.x) + 1) * np.log(self._problem.periods) - 2 * self.loglike)
 
     @property
     def fragile(self) -> bool:
@@ -95,10 +101,12 @@ class TranslogResults(Results):
     @property
     def searches(self) -> pd.DataFrame:
         """Each start's ``loglike``, ``converged``, ``iterations`` and share elasticities."""
-        table = pd.DataFrame(self._peaks).drop(columns="point").rename_axis("start")
+        rows = [(own.loglike, own.converged, own.iterations) for own in self._maxima]
+        table = pd.DataFrame(rows, columns=["loglike", "converged", "iterations"])
         upper = np.triu_indices(self._problem.n)
-        betas = np.array([self._problem.beta(peak.point)[upper] for peak in self._peaks])
-        return table.join(pd.DataFrame(betas, columns=list(self._names[: betas.shape[1]])))
+        betas = np.array([self._problem.beta(found.x)[upper] for found in self._maxima])
+        names = list(self._names[: betas.shape[1]])
+        return table.join(pd.DataFrame(betas, columns=names)).rename_axis("start")
 
     @property
     def at_bound(self) -> tuple[str, ...]:
@@ -131,7 +139,7 @@ class TranslogResults(Results):
     @property
     def state_space(self) -> StateSpace:
         """The fitted model of `observations`, for the engine's other tools."""
-        return _parameters.state_space(self._problem, self._peak.point)
+        return _parameters.state_space(self._problem, self._maximum.x)
 
     @property
     def observations(self) -> pd.DataFrame:
@@ -142,12 +150,12 @@ class TranslogResults(Results):
     @property
     def share_elasticities(self) -> pd.DataFrame:
         """B: the change in the row's share per unit of the column's log price."""
-        return self._square(self._problem.beta(self._peak.point))
+        return self._square(self._problem.beta(self._maximum.x))
 
     def price_elasticities(self, year: int | None = None) -> pd.DataFrame:
         """Of the row's quantity in the column's price, at a year's shares or the mean ones."""
         shares = self._shares(year)
-        beta = self._problem.beta(self._peak.point)
+        beta = self._problem.beta(self._maximum.x)
         return self._square(beta / shares[:, None] + shares - np.eye(len(shares)))
 
     def substitution_elasticities(
@@ -191,7 +199,7 @@ class TranslogResults(Results):
     def decompose_shares(self, start: int | None = None, end: int | None = None) -> pd.DataFrame:
         """Each share's ``change`` as the sum of ``price_effect``, ``bias`` and ``residual``."""
         rows = self._span(start, end)
-        parts = _paths.yearly_shares(self._problem, self._peak.point, self._levels)
+        parts = _paths.yearly_shares(self._problem, self._maximum.x, self._levels)
         return pd.DataFrame({k: v[rows].sum(axis=0) for k, v in parts.items()}, self._inputs)
 
     def decompose_price(self, start: int | None = None, end: int | None = None) -> pd.Series:
@@ -201,13 +209,13 @@ class TranslogResults(Results):
         ``residual``. Progress is positive.
         """
         rows = self._span(start, end)
-        parts = _paths.yearly_price(self._problem, self._peak.point, self._levels)
+        parts = _paths.yearly_price(self._problem, self._maximum.x, self._levels)
         return pd.Series({name: values[rows].sum() for name, values in parts.items()})
 
     @property
     def technical_change(self) -> pd.DataFrame:
         """Each year's ``induced``, ``autonomous`` and ``total`` rate. Progress is positive."""
-        parts = _paths.yearly_price(self._problem, self._peak.point, self._levels)
+        parts = _paths.yearly_price(self._problem, self._maximum.x, self._levels)
         table = pd.DataFrame(parts, self._years[1:])[["induced", "autonomous"]]
         return table.assign(total=table.sum(axis="columns"))
 
@@ -224,8 +232,8 @@ class TranslogResults(Results):
         if not self._converged:
             raise NumericalError("The test needs a fit that has converged.")
         if method == "lr":
-            return first_step.ratio_test(self._problem, self._peak, self._max_iter)
-        return first_step.score_test(self._problem, self._peak)
+            return first_step.ratio_test(self._problem, self._maximum, self._max_iter)
+        return first_step.score_test(self._problem, self._maximum)
 
     def test_relevance(self, *, small_sample: bool = True) -> HypothesisTest:
         """The likelihood-ratio test that the instruments explain none of the price terms.
@@ -290,8 +298,8 @@ class TranslogResults(Results):
             "BIC": self.bic,
             **({"Instruments": instruments} if instruments else {}),
             "Years where concavity binds": int(self._bounds.binding.sum()),
-            "Starts": len(self._peaks),
-            "Starts at this maximum": int(reached_best(self._peaks).sum()),
+            "Starts": len(self._maxima),
+            "Starts at this maximum": int(reached_best(self._maxima).sum()),
         }
 
     def _appendix(self) -> list[Grid]:
@@ -305,7 +313,7 @@ class TranslogResults(Results):
 
     def _bands(self, anchor: int, horizon: int, level: float) -> pd.DataFrame:
         reach = self._critical_value(level)
-        return _paths.bands(self._problem, self._precision, anchor, horizon, reach)
+        return _paths.bands(self._problem, self._estimate, anchor, horizon, reach)
 
     def _square(self, values: Floats) -> pd.DataFrame:
         labels = self._inputs.rename(None)

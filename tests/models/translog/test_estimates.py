@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import fastkf as fk
-from fastkf.models.translog._inference import Precision, inverse_root
+from fastkf.models.translog._inference import Estimate, invert
 
 from .reference import (
     KLEM,
@@ -173,9 +173,9 @@ def test_a_rarely_found_maximum_is_called_fragile():
 
 def test_only_what_moves_along_a_flat_direction_lacks_a_standard_error():
     """The likelihood depends on a + b and on c, each with unit curvature."""
-    root, flat = inverse_root(np.array([[1.0, 1, 0], [1, 1, 0], [0, 0, 1]]))
-    precision = Precision(np.zeros(3), np.ones(3), root, flat)
-    errors = precision.propagate(lambda p: np.array([p[0], p[0] + p[1], 2 * p[2]]))
+    precision = invert(np.array([[1.0, 1, 0], [1, 1, 0], [0, 0, 1]]))
+    estimate = Estimate(np.zeros(3), np.ones(3), precision)
+    errors = estimate.propagate(lambda p: np.array([p[0], p[0] + p[1], 2 * p[2]]))
     assert_allclose(np.linalg.norm(errors, axis=1), [np.nan, 1, 2])
 
 

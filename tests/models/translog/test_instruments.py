@@ -11,7 +11,7 @@ from scipy import stats
 import fastkf as fk
 from fastkf.models.translog._instruments import FirstStep
 from fastkf.models.translog._problem import Problem
-from fastkf.models.translog._search import climb
+from fastkf.models.translog._search import maximise
 from fastkf.models.translog._start import first_start, scales
 
 from .reference import (
@@ -145,7 +145,7 @@ def test_the_corrected_scores_are_not_quite_independent_over_time():
     """A first-step residual lingers in the filter, which Murphy and Topel's sum leaves out."""
     data, columns = two_inputs(years=4000, seed=0, endogeneity=0.6)
     fit = quiet_fit(data, columns, instruments=THREE)
-    wider, point, added = fit._first_step.extend(fit._problem, fit._peak.point)
+    wider, point, added = fit._first_step.extend(fit._problem, fit._maximum.x)
     plain = jacobian(wider.likelihood().terms, point, 1e-5 * scales(wider))
     corrected = fit._first_step.scores(wider, point, scales(wider))
 
@@ -170,7 +170,7 @@ def test_the_papers_choice_of_spare_instruments_matters_and_ours_does_not(data):
     heights = []
     for pair in (["z4", "z5"], ["z6", "z7"]):
         wider = Problem(problem.sample, problem.terms, data[pair].to_numpy())
-        peak = climb(wider, first_start(wider), 3000)
+        peak = maximise(wider, first_start(wider), 3000)
         assert peak.converged
         heights.append(peak.loglike)
     assert abs(heights[0] - heights[1]) > 0.1

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fastkf as fk
-from fastkf._kernels.translog import Barrier, Climber, Likelihood
+from fastkf._kernels.translog import Concavity, Likelihood
 from fastkf.models.translog._parameters import parameter_names, parameter_values
 from fastkf.models.translog._start import random_start, scales
 
@@ -87,7 +87,7 @@ def test_the_barrier_is_a_sum_of_log_determinants(k):
     rng, lower = np.random.default_rng(k), np.tril_indices(k)
     roots = rng.normal(size=(11, k, k))
     limits = roots @ roots.transpose(0, 2, 1) + np.eye(k)
-    barrier = Barrier(limits.transpose(1, 2, 0).copy())
+    barrier = Concavity(limits.transpose(1, 2, 0).copy())
 
     def direct(entries):
         beta = np.zeros((k, k))
@@ -111,9 +111,9 @@ def test_points_without_a_density_and_wrong_buffers_are_refused():
     for wrong in (np.nan * point, 0 * point):
         assert likelihood.gradient(wrong)[0] == -np.inf
         assert np.isnan(likelihood.terms(wrong)).all()
-    with pytest.raises(ValueError, match="wrong type, layout or size"):
+    with pytest.raises(ValueError, match="contiguous float64"):
         likelihood.gradient(point[1:])
-    with pytest.raises(ValueError, match="wrong type, layout or size"):
+    with pytest.raises(ValueError, match="contiguous float64"):
         Likelihood(problem.y, problem.regressors, problem.prices[1:], problem.units, True)
-    with pytest.raises(ValueError, match="wrong type, layout or size"):
-        Climber(likelihood, problem.barrier(), point, np.eye(2))
+    with pytest.raises(ValueError, match="contiguous float64"):
+        problem.optimiser().information(point, np.ones(2))

@@ -1,31 +1,30 @@
 """Steps on the exact likelihood, for what the M-step cannot move or barely moves.
 
 The M-step changes a coefficient in proportion to the noise of its equation, and a variance in
-proportion to its square. Where there is no noise, Newton's method takes its place. That is exact in
-one step for intercepts, in which the log-likelihood is quadratic.
+proportion to its square. Where there is no noise, the optimiser takes its place (Liu and Rubin's
+ECME).
 """
 
 from collections.abc import Iterable, Iterator
-from functools import partial
 from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastkf._arrays import Array
+from fastkf._kernels import fit
 from fastkf.estimation._em_plan import Changes, Plan, known_blocks
 from fastkf.estimation._em_step import inverse, smoothed_states
+from fastkf.estimation._polynomial import Polynomial, linear_monomials
 from fastkf.estimation._repeat import stop_if_cancelled
-from fastkf.estimation._scales import Scales, find_scales
+from fastkf.estimation._search import free_constraints, new_optimiser
 from fastkf.estimation._trial import Trials, is_bad_point
-from fastkf.statespace import Initial, StateSpace
-from fastkf.statespace._gradient import Gradient
+from fastkf.statespace import PARTS, Gradient, Initial, StateSpace, new_workspace
 
 Directions = list[tuple[str, Array]]  # each changes the matrix that it names
 
 _PROBE_GAIN = 0.005
-_HESSIAN_STEP = 1e-4  # in units of the scales
-_DAMPINGS = 10.0 ** np.r_[-8, -6, -4:7]
+_ITERATIONS = 20  # of the optimiser, in each sweep
 
 
 class Point(NamedTuple):
@@ -41,43 +40,41 @@ class Point(NamedTuple):
         return float(sum(np.vdot(getattr(self.gradient, k), v) for k, v in changes.items()))
 
 
-class Climber:
+class Ascent:
     def __init__(self, plan: Plan, trials: Trials) -> None:
         self._plan, self._trials = plan, trials
-        self._directions: Directions = []  # those of Newton's method
-        self._scales: Scales | None = None
+        self._directions: Directions = []  # those of the optimiser
         self._taken: set[tuple[int, int]] = set()
         for place, equation in enumerate(plan.equations):
             for axis in np.flatnonzero(equation.noiseless):
                 self._take(place, int(axis))
 
+    def visit(self, model: StateSpace) -> Point:
+        return Point(model, self._trials.gradient(model, self._plan.estimated, self._plan.diagonal))
+
     def first_above(self, floor: float, point: Point, steps: Iterable[Changes]) -> Point | None:
         reached = (self._move(point, changes) for changes in steps)
         return next((own for own in reached if own and own.loglike > floor), None)
 
-    def newton(self, point: Point) -> Point | None:
+    def maximise(self, point: Point) -> Point | None:
         """A step up in the coefficients that the M-step cannot move, if there is one."""
         if not (count := len(self._directions)):
             return None
-        combine = partial(_combine, self._directions)
-        steps, idle = self._scales = find_scales(
-            lambda x: self._loglike(point, combine(x)),
-            np.zeros(count),
-            point.loglike,
-            np.full(count, inf),
-            self._scales,
-        )
-        moves, slopes = np.diag(steps)[~idle], _slopes(point, self._directions)
-        bends = np.zeros(moves.shape)
-        for bend, move in zip(bends, moves, strict=True):
-            for share in (_HESSIAN_STEP, -_HESSIAN_STEP):
-                if beside := self._move(point, combine(share * move)):
-                    bend[:] = (slopes - _slopes(beside, self._directions)) / share
-                    break
-        curvatures, axes = np.linalg.eigh((bends @ moves.T + moves @ bends.T) / 2)
-        moves = axes.T @ moves
-        damped = ((moves @ slopes / (abs(curvatures) + own)) @ moves for own in _DAMPINGS)
-        return self.first_above(point.loglike, point, map(combine, damped))
+        matrices, start = point.model._matrices, point.model._start
+        workspace = new_workspace(matrices, start, self._trials.sample.values, checks=False)
+        sizes = [own.size for own in (*matrices[:7], start.mean)]
+        firsts = dict(zip(PARTS, np.cumsum([0, *sizes]), strict=True))
+        own_places = [firsts[name] + np.flatnonzero(own) for name, own in self._directions]
+        places = np.unique(np.concatenate(own_places))
+        table = np.zeros((count + 1, len(places)))
+        table[0] = workspace.numbers[places]
+        for row, (_, own), moved in zip(table[1:], self._directions, own_places, strict=True):
+            row[np.searchsorted(places, moved)] = own[own != 0]
+        line = Polynomial.from_table(count, places, linear_monomials(count), table).compile()
+        constraints = free_constraints(count)
+        likelihood = fit.Likelihood(workspace, constraints, line, self._trials.counts, None)
+        x = new_optimiser(likelihood, constraints).maximise(np.zeros(count), _ITERATIONS)[0]
+        return self.first_above(point.loglike, point, [_combine(self._directions, x)])
 
     def escape(self, point: Point, least_gain: float) -> Point | None:
         """A long step on one axis. A noise far too small stalls EM, which looks like a maximum."""
@@ -111,17 +108,16 @@ class Climber:
                 yield place, axis, _combine(directions, weights)
 
     def _take(self, place: int, axis: int) -> None:
-        """Give Newton's method the coefficients of one axis of an equation."""
+        """Give the optimiser the coefficients of one axis of an equation."""
         if (place, axis) not in self._taken:
             self._taken.add((place, axis))
             self._directions += self._plan.equations[place].directions(axis)
-            self._scales = None
 
     def _move(self, point: Point, changes: Changes) -> Point | None:
         stop_if_cancelled()
         try:
             model = _changed(point.model, changes)
-            return Point(model, self._trials.gradient(model))
+            return self.visit(model)
         except Exception as error:
             if not is_bad_point(error):
                 raise

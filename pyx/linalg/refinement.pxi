@@ -14,8 +14,8 @@ cdef double SMALL_ERROR = 1e-11
 # After refinement, the error above which doubling gives way, and the Schur method gives up.
 cdef double DOUBLING_ERROR = 1e-9
 cdef double SCHUR_ERROR = 1e-3
-cdef double SETTLED = 1e-13
-cdef double CANCELLED = 1e-9  # an entry that a correction shrinks this much is taken for zero
+cdef double REFINED = 1e-13
+cdef double VANISHED = 1e-9  # an entry that a correction shrinks this much is taken for zero
 
 
 cdef struct Refinement:
@@ -26,7 +26,7 @@ cdef struct Refinement:
     idx corrections
 
 
-cdef int allocate_refinement(Refinement* r, Arena arena, idx size) except -1:
+cdef int allocate_refinement(Refinement* r, Arena arena, idx size) except -1 nogil:
     if r.sizes != NULL:
         return 0
     allocate_wide_work(&r.products, arena, size)
@@ -46,10 +46,10 @@ cdef bint correct(Refinement* r, Stein* s, double* x, const double* floors) noex
     if not solve_stein(s, r.residual.high):
         r.error = INFINITY
         return False
-    snapped_add(x, 1, r.residual.high, n * padded(k), CANCELLED)
+    snapped_add(x, 1, r.residual.high, n * padded(k), VANISHED)
     r.error = relative_size(r.residual.high, x, floors, n, k, r.sizes)
     r.corrections += 1
-    if r.error < SETTLED or r.error * s.growth < 1e-7:  # the next would be round-off
+    if r.error < REFINED or r.error * s.growth < 1e-7:  # the next would be round-off
         return False
     return r.corrections < (MOST_CORRECTIONS if r.error < 0.7 * before else 5)
 

@@ -37,7 +37,7 @@ cdef struct Stein:
     idx squarings
 
 
-cdef int allocate_stein(Stein* s, Arena arena, idx n, idx k, bint lyapunov) except -1:
+cdef int allocate_stein(Stein* s, Arena arena, idx n, idx k, bint lyapunov) except -1 nogil:
     cdef idx j, size
     s.left, s.right, s.symmetric = &s.sides[0], &s.sides[1 - lyapunov], lyapunov
     for j in range(2 - lyapunov):
@@ -48,7 +48,7 @@ cdef int allocate_stein(Stein* s, Arena arena, idx n, idx k, bint lyapunov) exce
     return 0
 
 
-cdef int switch_to_schur(Stein* s, Arena arena) except -1:
+cdef int switch_to_schur(Stein* s, Arena arena) except -1 nogil:
     cdef idx j, size
     s.schur, s.growth = True, INFINITY
     for j in range(1 + (s.left != s.right)):

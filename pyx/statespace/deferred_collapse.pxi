@@ -19,7 +19,7 @@ cdef double UNSEEN = 1e-9  # of a column's terms; solving for an unseen directio
 cdef double RUNAWAY = 1e6  # growth of the columns, when the filter that knows d is unstable
 
 
-cdef struct Backlog:
+cdef struct Deferred:
     bint open
     bint ever_open
     idx rows, capacity
@@ -34,7 +34,7 @@ cdef struct Backlog:
     double trial_loglike  # as last reported
 
 
-cdef int allocate_backlog(Backlog* q, Arena arena, const Columns* c) except -1:
+cdef int allocate_deferred(Deferred* q, Arena arena, const Columns* c) except -1 nogil:
     q.capacity = c.stride - c.first_row
     q.terms = arena.empty(padded(c.count))
     q.inverse_scales = arena.empty(c.count)
@@ -57,7 +57,7 @@ cdef double visible_size(const Columns* c, const double* signal) noexcept nogil:
     return size
 
 
-cdef const double* find_reach(const Columns* c, const double* z,
+cdef const double* find_term_sizes(const Columns* c, const double* z,
                               const double* transposed) noexcept nogil:
     """|z|'(I + |T|), to size a loading's terms: a cycle's visible half may be passing zero."""
     cdef idx j
@@ -68,11 +68,11 @@ cdef const double* find_reach(const Columns* c, const double* z,
 
 
 cdef void ignore_unseen(Columns* c, const double* z, const double* transposed) noexcept nogil:
-    """Hold a direction that a backlog found unseen to the same standard afterwards."""
-    cdef const double* reach = find_reach(c, z, transposed)
+    """Hold a direction that the rows left unseen to the same standard afterwards."""
+    cdef const double* sizes = find_term_sizes(c, z, transposed)
     cdef idx j
     for j in range(c.finite, c.count):
-        if fabs(c.loadings[j]) < UNSEEN * dot_of_magnitudes(reach, column(c, j), c.m):
+        if fabs(c.loadings[j]) < UNSEEN * dot_of_magnitudes(sizes, column(c, j), c.m):
             c.loadings[j] = 0
 
 
@@ -97,7 +97,7 @@ cdef bint is_premature(const Columns* c, const double* signal) noexcept nogil:
     return size * spread > PREMATURE * squares * largest
 
 
-cdef void open_backlog(Backlog* q, const Columns* c, const double* signal) noexcept nogil:
+cdef void open_deferred(Deferred* q, const Columns* c, const double* signal) noexcept nogil:
     q.open = q.ever_open = True
     q.arrivals = 0
     q.opening_size = visible_size(c, signal)
@@ -131,7 +131,7 @@ cdef void reflect_rows(Columns* c, idx pivot, idx row, idx rows) noexcept nogil:
         x[i] = 0
 
 
-cdef idx eliminate(Backlog* q, Columns* c, idx first, idx stop, idx row,
+cdef idx eliminate_rows(Deferred* q, Columns* c, idx first, idx stop, idx row,
                    double tolerance) noexcept nogil:
     """Make columns first..stop triangular from `row` on, and return the row after the triangle.
 
@@ -155,7 +155,7 @@ cdef idx eliminate(Backlog* q, Columns* c, idx first, idx stop, idx row,
     return row
 
 
-cdef idx triangularise(Backlog* q, Columns* c, Sums* sums, double tolerance) noexcept nogil:
+cdef idx reduce_rows(Deferred* q, Columns* c, Sums* sums, double tolerance) noexcept nogil:
     """Reduce the rows to one per column at most, and return their number."""
     cdef double* shift = rows_of(c, c.count + 1)
     cdef double size
@@ -163,8 +163,8 @@ cdef idx triangularise(Backlog* q, Columns* c, Sums* sums, double tolerance) noe
     for j in range(c.count):
         size = max(size_from(rows_of(c, j), 0, q.rows), q.terms[j] if j >= c.finite else 0.0)
         q.inverse_scales[j] = 1 / size if size > 0 else 0.0
-    cdef idx rows = eliminate(q, c, c.finite, c.count, 0, tolerance)
-    rows = eliminate(q, c, 0, c.finite, rows, 0)
+    cdef idx rows = eliminate_rows(q, c, c.finite, c.count, 0, tolerance)
+    rows = eliminate_rows(q, c, 0, c.finite, rows, 0)
     for i in range(rows, q.rows):
         sums.squares += shift[i] * shift[i]
         shift[i] = 0
@@ -172,27 +172,27 @@ cdef idx triangularise(Backlog* q, Columns* c, Sums* sums, double tolerance) noe
     return rows
 
 
-cdef void postpone(Backlog* q, Columns* c, Sums* sums, const double* z,
+cdef void defer_entry(Deferred* q, Columns* c, Sums* sums, const double* z,
                    const double* transposed, double* gain, double tolerance) noexcept nogil:
     """Add the current observation as a row, and update the columns as if d were known."""
     cdef double inverse = 1 / c.loadings[c.count]
     cdef idx j
     if q.rows == q.capacity:
-        q.rows = triangularise(q, c, sums, 0)
+        q.rows = reduce_rows(q, c, sums, 0)
     if q.rows % LANES == 0:
         for j in range(c.count + 2):
             clear(column(c, j) + c.width, LANES)
         c.width += LANES
     scale(gain, inverse, column(c, c.count), c.width)
     gain[c.first_row + q.rows] = -inverse
-    cdef const double* reach = find_reach(c, z, transposed)
+    cdef const double* sizes = find_term_sizes(c, z, transposed)
     for j in range(c.finite, c.count if c.probe else 0):
         q.terms[j] = max(q.terms[j],
                          inverse / UNSEEN * dot_of_magnitudes(z, column(c, j) + c.probe, c.m))
     discount_probes(c, z, column(c, c.count), c.loadings[c.count])
     for j in range(c.count):
         if j >= c.finite:
-            q.terms[j] = max(q.terms[j], inverse * dot_of_magnitudes(reach, column(c, j), c.m))
+            q.terms[j] = max(q.terms[j], inverse * dot_of_magnitudes(sizes, column(c, j), c.m))
         if c.loadings[j] != 0:
             snapped_add(column(c, j), -c.loadings[j], gain, c.width,
                         tolerance if j < c.finite else CANCELLED)
@@ -200,7 +200,7 @@ cdef void postpone(Backlog* q, Columns* c, Sums* sums, const double* z,
     q.arrivals += 1
 
 
-cdef void clean_diffuse(Backlog* q, const Columns* before) noexcept nogil:
+cdef void clean_diffuse(Deferred* q, const Columns* before) noexcept nogil:
     """Zero the round-off that solving for an unseen direction left in the other states."""
     cdef Columns* c = &q.trial
     cdef idx i, j
@@ -220,7 +220,7 @@ cdef void clean_diffuse(Backlog* q, const Columns* before) noexcept nogil:
                 x[i] = 0
 
 
-cdef void try_backlog(Backlog* q, const Columns* original, double tolerance) noexcept nogil:
+cdef void try_deferred(Deferred* q, const Columns* original, double tolerance) noexcept nogil:
     """Spend the rows on q.trial, whose shift then holds the change in the mean."""
     cdef Columns* c = &q.trial
     cdef double* shift = column(c, c.count + 1)
@@ -230,7 +230,7 @@ cdef void try_backlog(Backlog* q, const Columns* original, double tolerance) noe
     for j in range(c.count + 2):
         copy(column(c, j), column(original, j), c.width)
     q.trial_sums = Sums(0, 0, 1, 0)
-    for row in range(triangularise(q, c, &q.trial_sums, UNSEEN) - 1, -1, -1):
+    for row in range(reduce_rows(q, c, &q.trial_sums, UNSEEN) - 1, -1, -1):
         for j in range(c.count):
             c.loadings[j] = rows_of(c, j)[row]
         c.loadings[c.count] = 1
@@ -250,7 +250,7 @@ cdef void try_backlog(Backlog* q, const Columns* original, double tolerance) noe
         clean_diffuse(q, original)
 
 
-cdef bint is_ripe(const Backlog* q, const Columns* c, const double* signal) noexcept nogil:
+cdef bint is_collapse_due(const Deferred* q, const Columns* c, const double* signal) noexcept nogil:
     """Whether the trial is well conditioned, or waiting longer would do more harm."""
     cdef double* variances = c.work
     cdef bint modest = True
@@ -261,7 +261,7 @@ cdef bint is_ripe(const Backlog* q, const Columns* c, const double* signal) noex
     return modest or visible_size(c, signal) > RUNAWAY * q.opening_size
 
 
-cdef void close_backlog(Backlog* q, Columns* c, double* mean, Sums* sums) noexcept nogil:
+cdef void close_deferred(Deferred* q, Columns* c, double* mean, Sums* sums) noexcept nogil:
     """Adopt the trial."""
     cdef double* shift = column(c, c.count + 1)
     cdef idx j

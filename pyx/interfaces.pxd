@@ -1,0 +1,65 @@
+# What one kernel module may call in another. Each struct crosses in a PyCapsule of its own name,
+# since a cimport cannot reach between the folders of the builds. Its owner serves one thread.
+
+from cpython.pycapsule cimport PyCapsule_GetPointer, PyCapsule_New
+from libc.math cimport INFINITY
+
+
+cdef enum Verdict:
+    ACCEPTED
+    REJECTED  # the numbers are no model of these data, but others could be
+    MALFORMED  # a covariance is not symmetric, or a stationary state depends on another
+    TOO_COSTLY  # the likelihood is there, but its gradient would exceed the budget
+
+
+cdef struct Engine:
+    # A state-space model on one data set, which is refilled and evaluated many times.
+    void* workspace
+    Py_ssize_t size
+    double* numbers  # IN: T, Z, R, Q, H, c, d, and the known start's mean and covariance
+    unsigned char* moved  # IN: the numbers that change, and so have a gradient
+    bint replan  # IN: `moved` has changed
+    double* gradient  # OUT
+    double loglike  # OUT
+    Py_ssize_t count, diffuse_count  # OUT: observations used, and those spent on a diffuse start
+    bint doubtful  # OUT: digits were lost, or the start is not identified
+    double work  # about the multiplications of one likelihood
+    # Returns a Verdict. The budget for a gradient is in likelihoods, and 0 asks for none.
+    int (*evaluate)(void* workspace, double budget) except -1 nogil
+
+
+cdef enum Accuracy:
+    ROUGH  # for quasi-Newton steps
+    PRECISE
+    CENTRE  # precise, and calls BESIDE this point will follow
+    BESIDE  # only its difference from the opposite side's need be precise
+
+
+cdef struct Objective:
+    # A function to maximise.
+    void* data
+    Py_ssize_t size
+    double work  # about the multiplications of one value
+    bint differenced  # OUT: the latest gradient came from differences of values
+    # Minus infinity at a rejected point. `gradient` may be NULL. `scales` are the coordinates'
+    # conditional standard errors, for an objective that takes differences.
+    double (*evaluate)(void* data, const double* x, double* gradient, const double* scales,
+                       Accuracy accuracy) except? INFINITY nogil
+
+
+cdef struct Barrier:
+    # A concave function of the first `size` coordinates, minus infinity outside their domain.
+    void* data
+    Py_ssize_t size
+    # The gradient and minus the Hessian, (size, size), may each be NULL.
+    double (*evaluate)(void* data, const double* x, double* gradient,
+                       double* information) noexcept nogil
+
+
+cdef inline object export(void* table, const char* name):
+    return PyCapsule_New(table, name, NULL)
+
+
+cdef inline void* table_of(object owner, const char* name) except NULL:
+    """The caller must keep the owner alive."""
+    return PyCapsule_GetPointer(owner.capsule, name)
