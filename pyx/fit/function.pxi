@@ -108,7 +108,9 @@ cdef class Function:
         """For each row of entries, the numbers or those in `places`; None if a point is bad."""
         cdef idx rows = len(points), k = cnp.PyArray_SIZE(points) // max(rows, 1), i, j
         cdef idx count = self.size if places is None else len(places)
-        cdef const idx* picked = NULL if places is None else checked_places(places, self.size)
+        cdef const idx* picked = NULL
+        if places is not None:
+            picked = checked_places(places, self.size)
         cdef const double* entries = buffer_of(points, rows * k)
         cdef cnp.npy_intp[2] shape = [rows, count]
         cdef cnp.ndarray result = cnp.PyArray_EMPTY(2, shape, cnp.NPY_DOUBLE, 0)

@@ -19,7 +19,7 @@ cdef enum:
     MOST_PASSES = 4
 
 
-cdef bint find_hessian(Search* s) except -1 nogil:
+cdef bint find_hessian(Search* s, bint central) except -1 nogil:
     """Fill in the shape's slope and information at x. False beside a rejected point."""
     cdef Curvature* c = &s.shape
     cdef idx n = s.n, ld = s.ld, i, j
@@ -37,11 +37,13 @@ cdef bint find_hessian(Search* s) except -1 nogil:
         if evaluate(s, s.trial, up, BESIDE) == -INFINITY:
             return False
         s.trial[j] = s.x[j] - step
-        if evaluate(s, s.trial, row, BESIDE) == -INFINITY:
+        if not central:  # only to precondition BFGS
+            copy(row, c.slope, n)
+        elif evaluate(s, s.trial, row, BESIDE) == -INFINITY:
             return False
         s.trial[j] = s.x[j]
         add_scaled(row, -1, up, n)
-        scale(row, s.scales[j] / (2 * step), row, n)
+        scale(row, s.scales[j] / ((1 + central) * step), row, n)
     for i in range(n):
         for j in range(i):
             c.information[i * ld + j] = c.information[j * ld + i] = (
@@ -111,7 +113,7 @@ cdef bint measure_shape(Search* s) except -1 nogil:
     """False beside a rejected point."""
     cdef Curvature* c = &s.shape
     cdef idx i, j
-    if not find_hessian(s):
+    if not find_hessian(s, True):
         return False
     # Two idle coordinates may still matter together, as a and b do in a b at zero.
     for i in range(s.n):

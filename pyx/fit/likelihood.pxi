@@ -199,7 +199,7 @@ cdef class Likelihood:
     cdef double differentiate(self, const double* x, double* gradient, const double* scales,
                               Accuracy accuracy) except? INFINITY nogil:
         cdef idx k = self.k, count = -1, j
-        cdef int verdict
+        cdef int verdict = REJECTED
         cdef double loglike, check = 0, budget = self.budget
         if accuracy == BESIDE:  # by the same method as at the centre
             budget = 1 if self.objective.differenced else INFINITY

@@ -179,6 +179,7 @@ cdef int maximise_inside(Search* s, idx max_iter, void* normaliser,
     cdef double* own = s.matrices + s.n * s.ld
     cdef idx stage = 0, stalls = 0, i
     cdef double best = -INFINITY, distance
+    cdef bint central
     outcome[0] = Outcome(STALLED, -1, 0)
     reset_inverse(s, False, 0)
     while outcome.iterations < max_iter and stalls < BARRIER_STALLS:
@@ -192,7 +193,8 @@ cdef int maximise_inside(Search* s, idx max_iter, void* normaliser,
         normalise(s, normaliser)
         s.value = q.here.value
         stalls, best = stalls + (not s.value > best + 1e-6), max(best, s.value)
-        if not find_hessian(s):
+        central = q.iterations < BARRIER_ROUND
+        if not find_hessian(s, central):
             break
         copy(own, c.information, s.n * s.ld)
         add_barrier(s, LAST_WEIGHT)
@@ -200,7 +202,7 @@ cdef int maximise_inside(Search* s, idx max_iter, void* normaliser,
             break
         mark_curved(c, SLIGHT)
         distance = newton_distance(c, SLIGHT)
-        if c.values[0] > -SLIGHT and distance < ACCEPTABLE:
+        if c.values[0] > -SLIGHT and distance < ACCEPTABLE and central:
             outcome.ending = CONVERGED
             return 0
         stage = 0

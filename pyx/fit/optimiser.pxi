@@ -107,7 +107,7 @@ cdef class Optimiser:
         cdef Search* s = self.place(x, scales)
         cdef bint found
         with nogil:
-            found = find_hessian(s)
+            found = find_hessian(s, True)
             if s.barrier != NULL:
                 add_barrier(s, LAST_WEIGHT)
         return write_matrix(s.shape.information, s.n, s.n) if found else None

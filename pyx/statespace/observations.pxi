@@ -75,7 +75,12 @@ cdef void decorrelate_design(Pattern* pattern, const double* design, idx m) noex
     for i in range(pattern.count):
         z = design + errors.order[i] * ld
         row = pattern.design + i * ld
-        product(row, z, -1, by_columns(errors.upper + i, errors.ld), pattern.design, 1, i, m)
+        if i < LARGEST_FIXED:
+            copy(row, z, m)
+            for k in range(i):
+                add_scaled(row, -errors.upper[k * errors.ld + i], pattern.design + k * ld, m)
+        else:
+            product(row, z, -1, by_columns(errors.upper + i, errors.ld), pattern.design, 1, i, m)
         if errors.variance[i] == 0:  # the series may repeat others, state and all
             for j in range(m):
                 size = fabs(z[j])
@@ -88,15 +93,14 @@ cdef void decorrelate_design(Pattern* pattern, const double* design, idx m) noex
 cdef void refresh_pattern(Pattern* pattern, const Reader* reader, const Model* s, idx t, idx count,
                           uint64_t key) noexcept nogil:
     """Make `pattern` that of the series in reader.observed, reusing what it already has."""
-    cdef bint stale = (s.obs_cov.step or pattern.count != count
-                       or memcmp(pattern.series, reader.observed, count * sizeof(idx)) != 0)
-    if stale:
+    if (s.obs_cov.step or pattern.count != count
+            or memcmp(pattern.series, reader.observed, count * sizeof(idx)) != 0):
         pattern.count, pattern.key = count, key
         memcpy(pattern.series, reader.observed, count * sizeof(idx))
         memcpy(pattern.errors.order, reader.observed, count * sizeof(idx))
         factorise(&pattern.errors, at(s.obs_cov, t), s.p, count, count)
-    if stale or s.design.step:
-        decorrelate_design(pattern, at(s.design, t), s.m)
+        if not s.design.step:
+            decorrelate_design(pattern, s.design.data, s.m)
 
 
 cdef inline Pattern* find_pattern(Reader* reader, const Model* s, idx t) noexcept nogil:
@@ -112,8 +116,7 @@ cdef inline Pattern* find_pattern(Reader* reader, const Model* s, idx t) noexcep
     if count == 0:
         return NULL
     cdef Pattern* pattern = reader.patterns + (key % 29 & reader.pattern_mask)
-    if (pattern.count != count or pattern.key != key or s.p > KEY_BITS or s.obs_cov.step
-            or s.design.step):
+    if pattern.count != count or pattern.key != key or s.p > KEY_BITS or s.obs_cov.step:
         refresh_pattern(pattern, reader, s, t, count, key)
     return pattern
 
@@ -126,6 +129,8 @@ cdef idx observe_correlated(Reader* reader, const Model* s, idx t, Entry* entrie
     cdef idx ld = padded(s.m), count = pattern.count, i, series
     cdef const double* design = pattern.design
     reader.current = pattern
+    if s.design.step:
+        decorrelate_design(pattern, at(s.design, t), s.m)
     for i in range(count):
         series = pattern.errors.order[i]
         reader.values[i] = datum(reader, t, series) - at(s.obs_intercept, t)[series]

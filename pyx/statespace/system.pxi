@@ -3,9 +3,9 @@
 cimport cython
 cimport numpy as cnp
 from libc.math cimport INFINITY, sqrt
-from libc.string cimport memset
+from libc.string cimport memcmp, memset
 
-from simd cimport padded
+from simd cimport LANES, load, padded, splat, store, total, vec
 
 cdef double REGULAR_SHARE = 1e-7  # of a series' variance, that the others must leave unexplained
 cdef double DWARFED = 1e-6
@@ -175,10 +175,13 @@ cdef int survey_observations(Model* s, Arena arena) except -1 nogil:
     cdef idx m = s.m, p = s.p, ld = padded(m), t, i, j
     cdef idx periods = s.periods if s.design.step or s.noise.step or s.obs_cov.step else 1
     cdef double share = 1, noise
-    cdef bint noisy_enough
+    cdef bint noisy_enough, varies = s.noise.step or s.obs_cov.step
     cdef const double* h
     cdef const double* z
     cdef double* work = NULL
+    cdef double* shocks = arena.zeros(ld)
+    cdef idx changed, first_changed = 0  # rows of Z, since the period before and since the last test
+    cdef vec squares, sums
     cdef Ldl f
     allocate_ldl(&f, arena, p)
     s.peak_design = arena.zeros(p * ld)
@@ -196,19 +199,27 @@ cdef int survey_observations(Model* s, Arena arena) except -1 nogil:
         h = at(s.obs_cov, t)
         if t == 0 or s.obs_cov.step:
             share = survey_errors(s, h, &f)
-        noisy_enough = share > REGULAR_SHARE
+        for j in range(m if t == 0 or s.noise.step else 0):
+            shocks[j] = at(s.noise, max(t - 1, 0))[j * (ld + 1)]
+        noisy_enough, changed = share > REGULAR_SHARE, 0 if t == 0 or varies else p
         for i in range(p):
             z = at(s.design, t) + i * ld
-            for j in range(m):
-                s.peak_design[i * ld + j] = max(s.peak_design[i * ld + j], z[j] * z[j])
-            noise = weighted_trace(z, at(s.noise, max(t - 1, 0)), m)
+            if changed == p and memcmp(z, z - s.design.step, m * sizeof(double)):
+                changed = i
+            sums = splat(0)
+            for j from 0 <= j < m by LANES:
+                squares = load(z + j) * load(z + j)
+                store(s.peak_design + i * ld + j, larger(load(s.peak_design + i * ld + j), squares))
+                sums = sums + load(z + j) * (load(z + j) * load(shocks + j))
+            noise = total(sums)
             s.least_noise[i] = min(s.least_noise[i], noise)
             s.least_error[i] = min(s.least_error[i], h[i * p + i])
             noisy_enough &= share * h[i * p + i] > REGULAR_SHARE * noise
-        if s.regular and not noisy_enough:
+        first_changed = min(first_changed, changed)
+        if s.regular and not noisy_enough and first_changed < p:
             if work == NULL:
                 work = arena.empty(p * p + ld)
-            s.regular = has_own_variance(s, t, work, &f)
+            s.regular, first_changed = has_own_variance(s, t, first_changed, work, &f), p
     return 0
 
 
@@ -293,14 +304,14 @@ cdef double* negligible_variances(const Model* s, Arena arena) except NULL nogil
     return variances
 
 
-cdef bint has_own_variance(const Model* s, idx t, double* work, Ldl* f) noexcept nogil:
-    """Whether H + Z R Q R' Z' is safely positive definite in period t."""
+cdef bint has_own_variance(const Model* s, idx t, idx first, double* work, Ldl* f) noexcept nogil:
+    """Whether H + Z R Q R' Z' is safely positive definite. `work` has its rows before `first`."""
     cdef idx m = s.m, p = s.p, ld = padded(m), i, j
     cdef const double* z = at(s.design, t)
     cdef const double* h = at(s.obs_cov, t)
     cdef const double* noise = at(s.noise, max(t - 1, 0))
     cdef double* cov = work + ld
-    for i in range(p):
+    for i in range(first, p):
         product(work, NULL, 1, by_rows(z + i * ld, 0), noise, 1, m, m)
         for j in range(i + 1):
             cov[i * p + j] = cov[j * p + i] = h[i * p + j] + dot(work, z + j * ld, m)

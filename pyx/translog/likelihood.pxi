@@ -82,9 +82,11 @@ cdef class Likelihood:
         allocate_lu(&self.factor, arena, n)
 
         transition, design, start_cov = np.zeros((1, m, m)), np.zeros((periods, n, m)), np.eye(m)
-        transition[0, m - 1, m - 1] = design[:, n - 1, m - 1] = 1
+        buffer_of(transition, m * m)[m * m - 1] = 1
+        for i in range(periods):
+            buffer_of(design, periods * n * m)[(i + 1) * n * m - 1] = 1
         self.workspace = Workspace(
-            (transition, design, np.eye(m)[None], np.zeros((1, m, m)), np.zeros((1, n, n)),
+            (transition, design, np.eye(m).reshape(1, m, m), np.zeros((1, m, m)), np.zeros((1, n, n)),
              np.zeros((1, m)), np.zeros((periods, n)), np.zeros(m), start_cov),
             [0] * (m - 1) + [-1], y, False)
         self.engine = <Engine*>table_of(self.workspace, "Engine")
