@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 
 import fastkf as fk
+from fastkf import Parameter
+from fastkf.estimation._likelihood import Objective
+from tests.estimation.custom_models import arma, arma_params
+from tests.statespace import models
 
 from .test_statespace import dense
 
@@ -54,3 +58,43 @@ def test_beside_dynamax(race, size):
     np.testing.assert_allclose(ours.transition, gradient[2], atol=1e-5 * abs(gradient[2]).max())
     label = "gradient, {} × {} × {}, no gaps".format(*size)
     race(label, lambda: model.gradient(y), {"dynamax": peer}, target=10)
+
+
+def fit_cases():
+    def variances(own):
+        def build(shocks, noise):
+            return own | {"state_cov": np.diag(shocks), "obs_cov": noise}
+
+        size = len(own["state_cov"])
+        return build, {"shocks": Parameter.positive(np.ones(size)), "noise": Parameter.positive()}
+
+    def factors(loadings, ar, noise):
+        start = {"initial": fk.Initial.stationary(), "state_cov": np.eye(4)}
+        return {"transition": np.diag(ar), "design": loadings, "obs_cov": np.diag(noise)} | start
+
+    def lags(p, q):
+        both = {"ar": np.full(p, 0.5 / p), "ma": np.full(q, -0.4 / q)}
+        return arma, arma_params(p, q) | {k: Parameter.stationary(v) for k, v in both.items()}
+
+    loadings = Parameter.free(np.random.default_rng(0).normal(size=(200, 4)))
+    many = {"ar": Parameter.bounded([0.5] * 4, -1, 1), "noise": Parameter.positive(np.ones(200))}
+    return {
+        "12 seasons × 500": (500, *variances(models.seasonal(12))),
+        "120 seasons × 1500": (1500, *variances(models.seasonal(120))),
+        "ARMA(2, 1) × 1000, steady": (1000, *lags(2, 1)),
+        "ARMA(13, 12) × 1000, steady": (1000, *lags(13, 12)),
+        "4 factors, 200 series × 200": (200, factors, many | {"loadings": loadings}),
+    }
+
+
+@pytest.mark.parametrize("case", fit_cases())
+def test_cost_within_a_fit(race, case):
+    """No public call is one step of a fit, so this drives the optimiser's own."""
+    n, build, params = fit_cases()[case]
+    y = fk.StateSpace(**build(**{k: v._start for k, v in params.items()})).simulate(n, rng=0)
+    problem = fk.CustomModel(y.observations, build, params)._problem
+    optimiser = Objective(problem, Objective(problem).find_polynomial()).optimiser
+    x = problem.layout.coordinates(problem.layout.starts)
+    scales = np.full(len(x), 0.05)
+    peers = {"six of its likelihoods": lambda: [optimiser.value(x) for _ in range(6)]}
+    race(f"gradient in a fit, {case}", lambda: optimiser.gradient(x, scales), peers, target=1)

@@ -184,6 +184,16 @@ def tidy_covariances(stack: Array) -> Array:
     return read_only(symmetric * (keep[..., :, None] & keep[..., None, :]))
 
 
+def generalised_inverse(moments: Array) -> Array:
+    """Of a stack of second moments, in any units: a collinear direction gets no weight."""
+    sizes = np.sqrt(np.maximum(moments.diagonal(axis1=1, axis2=2), 0))
+    scale = 1 / np.where(sizes > 0, sizes, np.inf)
+    both = scale[:, :, None] * scale[:, None, :]
+    values, vectors = np.linalg.eigh(moments * both)
+    weighted = vectors / np.where(values > 1e-14, values, np.inf)[:, None, :]
+    return np.asarray(weighted @ vectors.swapaxes(1, 2) * both)
+
+
 def as_count(value: Any, name: str) -> int:
     try:
         count = 0 if isinstance(value, bool) else operator.index(value)

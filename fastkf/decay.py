@@ -16,7 +16,7 @@ import pandas as pd
 from fastkf._arguments import as_list, calendar_year, one_of, real_number, whole_number
 from fastkf._errors import InputError
 from fastkf._memory import require_memory
-from fastkf.plot._charts import draw_line
+from fastkf.plot import draw_line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

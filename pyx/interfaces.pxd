@@ -23,6 +23,7 @@ cdef struct Engine:
     double loglike  # OUT
     Py_ssize_t count, diffuse_count  # OUT: observations used, and those spent on a diffuse start
     bint doubtful  # OUT: digits were lost, or the start is not identified
+    bint fragile  # OUT: the gradient came through a long diffuse phase, which may cost its digits
     double work  # about the multiplications of one likelihood
     # Returns a Verdict. The budget for a gradient is in likelihoods, and 0 asks for none.
     int (*evaluate)(void* workspace, double budget) except -1 nogil

@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike
 from fastkf._arrays import Array, as_count, read_only
 from fastkf._errors import InputError
 from fastkf._memory import require_memory
+from fastkf._threads import share
 from fastkf.batch._compute import Computed, compute, warn_of
 from fastkf.batch._inputs import FEWER_SERIES, Batch, Future, extend_models, read_batch
 from fastkf.batch._results import BatchFilterResult, BatchForecast, BatchSmoothResult
-from fastkf.batch._threads import share
-from fastkf.statespace import StateSpace
-from fastkf.statespace._labels import normal_quantile
+from fastkf.statespace import StateSpace, normal_quantile
 
 Models: TypeAlias = StateSpace | Sequence[StateSpace]
 Data: TypeAlias = ArrayLike | Sequence[ArrayLike]

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from fastkf._errors import FastKFError, FastKFWarning, InputError, NumericalError, TooLargeError
 from fastkf._kernels import batch as kernel
 from fastkf._memory import require_memory
+from fastkf._threads import share
 from fastkf.batch._engine import run_engine
 from fastkf.batch._inputs import FEWER_SERIES, Batch, Counts
-from fastkf.batch._threads import share
 
 # The axes of each array after series and time: m for states, p for the columns of y.
 _AXES = {

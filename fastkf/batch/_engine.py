@@ -7,11 +7,17 @@ import numpy as np
 
 from fastkf._errors import NumericalError
 from fastkf._kernels.kalman import Run, Status
-from fastkf.statespace import FilterResult, SmoothResult, StateSpace
-from fastkf.statespace._labels import deviations
-from fastkf.statespace._matrices import diffuse_series, observation_cov, observation_mean
-from fastkf.statespace._report import report
-from fastkf.statespace._sample import Sample
+from fastkf.statespace import (
+    FilterResult,
+    Sample,
+    SmoothResult,
+    StateSpace,
+    deviations,
+    diffuse_series,
+    observation_cov,
+    observation_mean,
+    report,
+)
 
 
 class Outcome(NamedTuple):

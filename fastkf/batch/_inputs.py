@@ -10,11 +10,17 @@ from numpy.typing import NDArray
 from fastkf._arrays import Array, as_floats, is_pandas
 from fastkf._errors import InputError, warn_caller
 from fastkf._memory import require_memory
-from fastkf.statespace import StateSpace
-from fastkf.statespace._matrices import Matrices, extend_matrices
-from fastkf.statespace._model import _compile
-from fastkf.statespace._sample import Sample, check_periods, read_series, skipped_periods
-from fastkf.statespace._time import is_time
+from fastkf.statespace import (
+    Matrices,
+    Sample,
+    StateSpace,
+    check_periods,
+    compile_system,
+    extend_matrices,
+    is_time,
+    read_series,
+    skipped_periods,
+)
 
 Counts = NDArray[np.intp]
 Future = Mapping[str, Any]
@@ -172,5 +178,5 @@ def _with_matrices(model: StateSpace, matrices: Matrices) -> StateSpace:
     """Unlike `replace`, this keeps the start: with no data, a stationary one would change."""
     extended = object.__new__(StateSpace)
     extended._matrices, extended._start = matrices, model._start
-    extended._system = _compile(matrices, model._start)
+    extended._system = compile_system(matrices, model._start)
     return extended

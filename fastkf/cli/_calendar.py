@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fastkf._errors import FastKFWarning, InputError
-from fastkf.models._table import Table
+from fastkf.models import Table
 
 _LABEL = re.compile(r"(\d{4})[-:/ ]?(?:[Qq]([1-4])|[Mm](\d\d?))|(\d{4})[-/](\d\d?)")
 _SPARSEST = 100  # periods for each row

@@ -14,7 +14,7 @@ import pandas as pd
 
 from fastkf._errors import BuildError
 from fastkf.cli._options import UsageError
-from fastkf.estimation._report import Grid, number, report
+from fastkf.estimation import Grid, number, report
 
 _JSON_FORMAT = 1
 _PLOTS = (".png", ".pdf", ".svg")

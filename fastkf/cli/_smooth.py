@@ -12,9 +12,9 @@ import fastkf as fk
 from fastkf._arguments import whole_number
 from fastkf._errors import InputError
 from fastkf.cli._calendar import BY_ROW, Calendar, holds_times, read_calendar
-from fastkf.estimation._report import Grid, Summary, number, report
-from fastkf.models._table import Table
-from fastkf.plot._charts import draw_smoothed
+from fastkf.estimation import Grid, Summary, number, report
+from fastkf.models import Table
+from fastkf.plot import draw_smoothed
 
 _TIME_NAMES = ("date", "time", "period", "quarter", "month", "year")
 _NORMAL_95 = 1.959963984540054

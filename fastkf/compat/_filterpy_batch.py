@@ -1,6 +1,6 @@
 """filterpy's batch_filter: by the engine in one call where it can, and else step by step."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -8,25 +8,18 @@ from fastkf._arrays import DOUBLE_TOLERANCE, Array, as_floats, finite_copy, writ
 from fastkf._errors import InputError
 from fastkf._kernels import kalman
 
-if TYPE_CHECKING:
-    from fastkf.compat.filterpy import KalmanFilter
-
 Outputs = tuple[Array, Array, Array, Array]
 
 
-def run(kf: "KalmanFilter", zs: Any, given: dict[str, Any], first: bool, saver: Any) -> Outputs:
-    """`given` has, for each of F, Q, H, R, B and u, its n values or None."""
-    from fastkf.compat.filterpy import KalmanFilter
-
+def run(kf: Any, base: type, zs: Any, given: dict[str, Any], first: bool, saver: Any) -> Outputs:
+    """`kf` is of the class `base`. `given` has n values or None for F, Q, H, R, B and u."""
     n = len(zs)
     zs, given = _by_position(zs), {name: _by_position(values) for name, values in given.items()}
     for name, values in given.items():
         if values is not None and len(values) < n:
             raise InputError(f"{name}s has {len(values)} entries, but zs has {n}.")
     steps = "predict", "get_prediction", "update"
-    usual = all(
-        getattr(getattr(kf, s), "__func__", None) is getattr(KalmanFilter, s) for s in steps
-    )
+    usual = all(getattr(getattr(kf, s), "__func__", None) is getattr(base, s) for s in steps)
     if usual and n > 1 and saver is None and kf.alpha == 1 and kf.inv is np.linalg.inv:
         try:
             return _all_at_once(kf, zs, given, first)
@@ -62,7 +55,7 @@ def _at(given: dict[str, Any], names: str, t: int) -> dict[str, Any]:
     return {name: None if given[name] is None else given[name][t] for name in names}
 
 
-def _update(kf: "KalmanFilter", zs: Any, given: dict[str, Any], t: int) -> None:
+def _update(kf: Any, zs: Any, given: dict[str, Any], t: int) -> None:
     kf.update(zs[t], **_at(given, "RH", t))
 
 
@@ -99,7 +92,7 @@ def _read_observations(zs: Any, p: int) -> Array:
     return y
 
 
-def _read_shifts(kf: "KalmanFilter", given: dict[str, Any], n: int, m: int) -> Array:
+def _read_shifts(kf: Any, given: dict[str, Any], n: int, m: int) -> Array:
     if given["u"] is None or (given["B"] is None and kf.B is None):
         return np.zeros((1, m))
     inputs = np.asarray(given["u"][:n], float).reshape(n, -1, 1)
@@ -107,7 +100,7 @@ def _read_shifts(kf: "KalmanFilter", given: dict[str, Any], n: int, m: int) -> A
     return finite_copy((loadings.reshape(len(loadings), m, inputs.shape[1]) @ inputs)[..., 0], "")
 
 
-def _all_at_once(kf: "KalmanFilter", zs: Any, given: dict[str, Any], first: bool) -> Outputs:
+def _all_at_once(kf: Any, zs: Any, given: dict[str, Any], first: bool) -> Outputs:
     n, m = len(zs), np.size(kf.x)
     design = finite_copy(np.asarray([kf.H] if given["H"] is None else given["H"][:n]), "H")
     if design.ndim < 2 or design.shape[-1] != m:

@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from fastkf._arrays import DOUBLE_TOLERANCE, Array, drop_negative_eigenvalues, tidy_covariances
+from fastkf._arrays import (
+    DOUBLE_TOLERANCE,
+    Array,
+    drop_negative_eigenvalues,
+    generalised_inverse,
+    tidy_covariances,
+)
 from fastkf._kernels import kalman
 
 
@@ -61,8 +67,4 @@ def as_covariance(cov: Array) -> Array:
 
 def regression(cross: Array, squares: Array) -> Array:
     """cross squares⁻¹, with a pseudo-inverse that no change of units can sway."""
-    units = np.sqrt(squares.diagonal())
-    units = np.divide(1, units, out=np.zeros_like(units), where=units > 0)
-    scaled = np.linalg.lstsq(squares * units * units[:, None], (cross * units).T, rcond=None)[0]
-    coefficients: Array = scaled.T * units
-    return coefficients
+    return np.asarray(cross @ generalised_inverse(squares[None])[0])

@@ -9,7 +9,7 @@ import numpy as np
 from fastkf._arrays import DOUBLE_TOLERANCE, Array, finite_copy
 from fastkf._errors import FastKFWarning, InputError
 from fastkf._kernels import kalman
-from fastkf.statespace._initial import check_prior
+from fastkf.statespace import check_prior
 
 
 def legacy_generator(seed: Any) -> Any:

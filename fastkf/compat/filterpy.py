@@ -105,7 +105,7 @@ class KalmanFilter:
     ) -> tuple[Array, Array, Array, Array]:
         """Predict and update through zs. Returns the x and P after each update and prediction."""
         given = {"F": Fs, "Q": Qs, "H": Hs, "R": Rs, "B": Bs, "u": us}
-        return _filterpy_batch.run(self, zs, given, update_first, saver)
+        return _filterpy_batch.run(self, KalmanFilter, zs, given, update_first, saver)
 
     def rts_smoother(
         self, Xs: Any, Ps: Any, Fs: Any = None, Qs: Any = None, inv: Any = np.linalg.inv

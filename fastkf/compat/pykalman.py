@@ -12,8 +12,7 @@ from fastkf._errors import InputError, NumericalError
 from fastkf._kernels import kalman, step
 from fastkf.compat import _moments
 from fastkf.compat._shared import legacy_generator, read_covariance, without_partial_rows
-from fastkf.statespace._report import report
-from fastkf.statespace._sample import Sample
+from fastkf.statespace import Sample, report
 
 __all__ = ["KalmanFilter"]
 

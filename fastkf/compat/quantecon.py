@@ -10,11 +10,15 @@ from fastkf._arrays import Array, as_count, finite_copy
 from fastkf._errors import InputError, NumericalError
 from fastkf._kernels.riccati import Riccati
 from fastkf.compat._shared import legacy_generator
-from fastkf.regulator._diagnosis import CONTROL
-from fastkf.regulator._horizons import recurse
-from fastkf.regulator._inputs import Problem, read_matrix, read_problem
-from fastkf.regulator._policy import Policy
-from fastkf.regulator._riccati import solve_problem
+from fastkf.regulator import (
+    CONTROL,
+    Policy,
+    Problem,
+    read_matrix,
+    read_problem,
+    recurse,
+    solve_problem,
+)
 
 __all__ = ["LQ", "solve_discrete_riccati"]
 

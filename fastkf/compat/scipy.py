@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from fastkf import regulator
 from fastkf._arguments import one_of
 from fastkf._errors import InputError
 from fastkf._kernels.riccati import plain_problem
-from fastkf.regulator import _sylvester
-from fastkf.regulator._diagnosis import CONTROL
-from fastkf.regulator._inputs import read_matrix, read_problem
-from fastkf.regulator._riccati import solve_problem
+from fastkf.regulator import CONTROL, read_matrix, read_problem, solve_problem
 
 __all__ = ["solve_discrete_are", "solve_discrete_lyapunov"]
 
@@ -39,7 +37,7 @@ def solve_discrete_lyapunov(a: Any, q: Any, method: str | None = None) -> Any:
         one_of("method", method.lower(), ("direct", "bilinear"))
     if np.shape(a) == np.shape(q) == (0, 0):
         return np.empty((0, 0))
-    x = _over_batch(_sylvester.solve_discrete_lyapunov, a, q)
+    x = _over_batch(regulator.solve_discrete_lyapunov, a, q)
     return x[0] if x.shape == (1, 1) and np.ndim(q) == 1 else x
 
 

@@ -10,13 +10,10 @@ import numpy as np
 from fastkf._arrays import Array, as_floats, finite_copy
 from fastkf._errors import InputError
 from fastkf._kernels import kalman, step
-from fastkf.batch._compute import compute, warn_of
-from fastkf.batch._inputs import Batch
+from fastkf.batch import Batch, compute, warn_of
 from fastkf.compat._moments import as_covariance, error_moments, shock_moments, turned
 from fastkf.compat._shared import read_covariance, without_partial_rows
-from fastkf.statespace._initial import Start
-from fastkf.statespace._matrices import Matrices
-from fastkf.statespace._model import _compile
+from fastkf.statespace import Matrices, Start, compile_system
 
 __all__ = ["Gaussian", "KalmanFilter"]
 
@@ -47,7 +44,7 @@ class _Member:
 
     @cached_property
     def _system(self) -> kalman.System:
-        return _compile(self._matrices, self._start)
+        return compile_system(self._matrices, self._start)
 
 
 def _matrix(value: Any, name: str, size: int = 1) -> Array:

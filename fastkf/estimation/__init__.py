@@ -1,17 +1,19 @@
 """Maximum likelihood and EM, and what all fitted models share: results, tests and repetition."""
 
-from fastkf.estimation._bootstrap import Bootstrap
+from fastkf.estimation._bootstrap import Bootstrap, cached_index
 from fastkf.estimation._compare import Comparison, compare
 from fastkf.estimation._custom import CustomModel
 from fastkf.estimation._custom_results import CustomResults
+from fastkf.estimation._diagnostics import jarque_bera, ljung_box
 from fastkf.estimation._em import EMResult, em
-from fastkf.estimation._hypothesis import HypothesisTest
+from fastkf.estimation._hypothesis import HypothesisTest, chi_square_test, quadratic_test
+from fastkf.estimation._least_squares import LeastSquares, least_squares
 from fastkf.estimation._parameter import Parameter
 from fastkf.estimation._precision import Precision
-from fastkf.estimation._search import Maximum, free_constraints, new_optimiser
-from fastkf.estimation._repeat import repeat
-from fastkf.estimation._report import Summary
+from fastkf.estimation._repeat import Seed, repeat, run_each
+from fastkf.estimation._report import Grid, Summarised, Summary, number, report
 from fastkf.estimation._results import Results
+from fastkf.estimation._search import Maximum, free_constraints, new_optimiser
 
 __all__ = [
     "Bootstrap",

@@ -12,7 +12,7 @@ from fastkf._arguments import as_list, whole_number
 from fastkf._errors import InputError
 from fastkf.estimation._report import Grid, Summarised, Summary, number, report
 from fastkf.estimation._results import Results, in_family
-from fastkf.plot._charts import draw_intervals
+from fastkf.plot import draw_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

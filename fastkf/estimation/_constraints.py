@@ -108,7 +108,7 @@ class Interval(Constraint):
         if (value < self.lower).any() or (value > self.upper).any():
             raise InputError(f"it must lie from {self.lower:g} to {self.upper:g}")
         near, far = self.block(value.size)[3:]
-        return np.arcsin(np.sqrt((value.ravel() - near) / (far - near)))
+        return np.asarray(np.arcsin(np.sqrt((value.ravel() - near) / (far - near))))
 
     def ranges(self, size: int) -> list[Range]:
         return [(self.lower, self.upper)] * size
@@ -205,7 +205,7 @@ class Covariance(Constraint):
         return self.entries(root)
 
     def entries(self, value: Array) -> Array:
-        return value[np.tri(len(value), dtype=bool)]
+        return np.asarray(value[np.tri(len(value), dtype=bool)])
 
     def positions(self) -> list[tuple[int, ...]]:
         return [(i, j) for i in range(self.shape[0]) for j in range(i + 1)]

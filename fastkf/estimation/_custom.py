@@ -197,7 +197,7 @@ class CustomModel:
             if not (found.converged and gap < 1e-9 + 1e-12 * abs(found.loglike)):
                 raise NotPolynomialError
         inference = Inference(objective, found, at_bound, model)
-        objective.confirm(found.x)
+        objective.confirm(found)
         failure = None
         if not found.converged:
             failure = found.failure(self._layout.labels, max_iter)
@@ -215,7 +215,7 @@ def _search_from(
 ) -> tuple[Maximum, str | None]:
     objective = Objective(problem, polynomial)
     found = maximise(objective.optimiser, x, max_iter)
-    objective.confirm(found.x)
+    objective.confirm(found)
     return found, None if found.converged else objective.rejection()
 
 

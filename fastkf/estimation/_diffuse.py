@@ -6,6 +6,8 @@ rows. That term says nothing of the data, so likelihoods are comparable only whe
 rows gives it the same value.
 """
 
+from typing import Any
+
 import numpy as np
 
 from fastkf._arrays import Array, Mask
@@ -40,7 +42,7 @@ def pulled_by_scale(
     problem, pulled = objective.problem, np.zeros(len(found.x), bool)
     if not problem.trials.diffuse_nobs:
         return pulled
-    suspects = ~pulled
+    suspects: Any = ~pulled
     if derivatives is not None:
         # The numbers begin with T and Z. On a bound, the first derivatives are all zero.
         early = derivatives.places < model._matrices.transition.size + model._matrices.design.size

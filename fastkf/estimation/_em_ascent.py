@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf._arrays import Array
+from fastkf._arrays import Array, generalised_inverse
 from fastkf._kernels import fit
+from fastkf._threads import stop_if_cancelled
 from fastkf.estimation._em_plan import Changes, Plan, known_blocks
-from fastkf.estimation._em_step import inverse, smoothed_states
+from fastkf.estimation._em_step import smoothed_states
 from fastkf.estimation._polynomial import Polynomial, linear_monomials
-from fastkf.estimation._repeat import stop_if_cancelled
 from fastkf.estimation._search import free_constraints, new_optimiser
 from fastkf.estimation._trial import Trials, is_bad_point
 from fastkf.statespace import PARTS, Gradient, Initial, StateSpace, new_workspace
@@ -104,7 +104,9 @@ class Ascent:
                 free = np.flatnonzero(
                     np.r_[bool(equation.intercept), regressors & bool(equation.slope)]
                 )
-                weights = inverse(moments[np.ix_(free, free)][None])[0] @ _slopes(point, directions)
+                weights = generalised_inverse(moments[np.ix_(free, free)][None])[0] @ _slopes(
+                    point, directions
+                )
                 yield place, axis, _combine(directions, weights)
 
     def _take(self, place: int, axis: int) -> None:

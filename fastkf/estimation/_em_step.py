@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastkf._arrays import Array
+from fastkf._arrays import Array, generalised_inverse
 from fastkf._kernels.kalman import Run, covariance_roots
 from fastkf.estimation._em_plan import Changes, Equation, Plan, in_axes, known_blocks, where_seen
 from fastkf.statespace import Gradient, StateSpace
@@ -94,7 +94,7 @@ def _regression(
         moments = (periods.T @ squares.reshape(n, -1)).reshape(-1, m, m)
         moments -= counts[:, None, None] * offset[:, :, None] * offset[:, None, :]
         cross = selection.T @ getattr(gradient, equation.slope) - pull[:, None] * (origin + offset)
-        solved = (cross[:, None, :] @ inverse(moments))[:, 0]
+        solved = (cross[:, None, :] @ generalised_inverse(moments))[:, 0]
         changes[equation.slope] = spread @ solved
         explained += solved @ cross.T
         if centred:
@@ -106,7 +106,9 @@ def _weights(equation: Equation, model: StateSpace, shocks: bool) -> Array:
     """Each period's S⁻¹ in the equation's axes, and zero where it does not count."""
     counted = equation.periods
     if shocks:
-        return inverse(in_axes(model._matrices.noise, equation.axes)) * counted[:, :, None]
+        return (
+            generalised_inverse(in_axes(model._matrices.noise, equation.axes)) * counted[:, :, None]
+        )
     weights = np.linalg.inv(where_seen(model._matrices.obs_cov, counted > 0))
     return np.asarray(weights * counted[:, :, None] * counted[:, None, :])
 
@@ -129,22 +131,12 @@ def _weighted_regression(
         pull[:, 1:] = equation.axes.T @ getattr(gradient, equation.slope) - pull[:, :1] * origin
     free = np.column_stack([np.full(size, bool(equation.intercept)), equation.regressors[:, :m]])
     solved = np.zeros_like(pull)
-    solved[free] = inverse(information[free][None, :, free])[0] @ pull[free]
+    solved[free] = generalised_inverse(information[free][None, :, free])[0] @ pull[free]
     moved = equation.axes @ solved
     changes = (
         {equation.intercept: moved[:, 0] - moved[:, 1:] @ origin} if equation.intercept else {}
     )
     return changes | ({equation.slope: moved[:, 1:]} if equation.slope else {})
-
-
-def inverse(moments: Array) -> Array:
-    """A generalised inverse that ignores units: collinear states leave a direction unmoved."""
-    sizes = np.sqrt(np.maximum(moments.diagonal(axis1=1, axis2=2), 0))
-    scale = np.where(sizes > 0, 1 / sizes, 0)
-    both = scale[:, :, None] * scale[:, None, :]
-    values, vectors = np.linalg.eigh(moments * both)
-    weighted = vectors * np.where(values > 1e-14, 1 / values, 0)[:, None, :]
-    return np.asarray(weighted @ vectors.swapaxes(1, 2) * both)
 
 
 def _cov_change(cov: Array, excess: Array, counts: Array, diagonal: bool) -> Array:

@@ -31,7 +31,7 @@ class Form:
         self.plain: list[tuple[str, int, tuple[int, ...] | None]] = []
         self.coarse: dict[str, str] = {}  # arrays that round whatever is stored in them
         first = 0
-        for name, stack in zip(AXES, model._matrices, strict=False):
+        for name, stack in zip(AXES, model._matrices[:7], strict=True):
             if (own := arguments.get(name)) is not None:
                 shape = getattr(own, "shape", None)
                 if shape is None:

@@ -11,7 +11,7 @@ from fastkf._kernels import fit
 from fastkf.estimation._form import Form, describe
 from fastkf.estimation._layout import Layout
 from fastkf.estimation._polynomial import Polynomial, find_polynomial
-from fastkf.estimation._search import new_optimiser
+from fastkf.estimation._search import Maximum, new_optimiser
 from fastkf.estimation._trial import Trials
 from fastkf.statespace import Sample, StateSpace, find_scores, new_workspace, read_sample
 
@@ -65,10 +65,8 @@ class Derivatives(NamedTuple):
     rows: Array
 
     def scores(self, model: StateSpace, sample: Sample) -> Array:
-        size = sum(own.size for own in (*model._matrices[:7], *model._start[:2]))
-        changes = (np.bincount(self.places, row, size).astype(float) for row in self.rows)
         with np.errstate(all="ignore"):
-            return find_scores(model._matrices, model._start, sample.values, changes)
+            return find_scores(model._matrices, model._start, sample.values, *self)
 
 
 class Objective:
@@ -100,13 +98,15 @@ class Objective:
     def find_polynomial(self) -> Polynomial | None:
         return find_polynomial(self._function, self.problem.layout, self._constants)
 
-    def confirm(self, x: Array) -> None:
-        """Check a polynomial at x, and wherever an entry has been at its least or greatest."""
-        if self._polynomial is not None:
-            points = self._likelihood.extremes
-            points = np.concatenate([points, self.problem.layout.entries(x)[None]])
-            if not self._polynomial.matches(self._function, self._constants, points):
-                raise NotPolynomialError
+    def confirm(self, found: Maximum) -> None:
+        """Check a polynomial around a maximum, and where each entry has been least or greatest."""
+        if self._polynomial is None:
+            return
+        step = found.scales * (1.5 - np.arange(len(found.x)) * 0.618034 % 1)
+        around = (self.constraints.entries(found.x + h * step) for h in (0, 1, -1, 1e-2, -1e-2))
+        points = np.vstack([self._likelihood.extremes, *(own for own in around if own is not None)])
+        if not self._polynomial.matches(self._function, self._constants, points):
+            raise NotPolynomialError
 
     def rejection(self) -> str | None:
         """Why the latest bad point was bad."""

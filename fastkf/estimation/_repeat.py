@@ -2,31 +2,23 @@
 
 import threading
 import time
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
 from functools import partial
-from queue import Empty, SimpleQueue
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from fastkf._arguments import flag, generator, whole_number
 from fastkf._errors import InputError
+from fastkf._threads import MOST_WORKERS, gather, stop_if_cancelled, thread_pool
 
 T = TypeVar("T")
-Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 Seed: TypeAlias = np.random.Generator | np.random.SeedSequence | int | None
 
-_MOST_WORKERS = 1024
 _MOST_REPLICATES = 1_000_000
-_MOST_BATCHES = 128  # an executor receives a copy of the task with each
 _LONG_RUN_SECONDS = 2.0
-_GRACE_SECONDS = 0.5  # for running tasks to end, after an error or Ctrl-C
-_POLL_SECONDS = 0.1  # on Windows, Ctrl-C cannot interrupt a wait
-
-_this_thread = threading.local()
 
 
 def repeat(
@@ -92,7 +84,7 @@ def run_each(
     label: str,
 ) -> list[T]:
     """``[task(item) for item in items]``, with the options of `repeat`."""
-    workers = whole_number("workers", workers, 1, _MOST_WORKERS)
+    workers = whole_number("workers", workers, 1, MOST_WORKERS)
     if executor is not None and not isinstance(executor, Executor):
         hint = " For Dask, pass client.get_executor()." * hasattr(executor, "get_executor")
         raise InputError(
@@ -102,7 +94,7 @@ def run_each(
         raise InputError("Pass workers or executor, not both: an executor has its own workers.")
     with closing(_Bar(len(items), label, progress)) as bar:
         if executor is not None:
-            return _gather(executor, task, items, bar)
+            return gather(executor, task, items, bar.show)
         if workers == 1:
             results = []
             for item in items:
@@ -110,104 +102,8 @@ def run_each(
                 results.append(task(item))
                 bar.show(len(results))
             return results
-        return _on_threads(workers, task, items, bar)
-
-
-def _on_threads(
-    workers: int, task: Callable[[Any], T], items: Sequence[Any], bar: "_Bar"
-) -> list[T]:
-    """The pool lives for this call, so that a fork cannot inherit it."""
-    cancelled = threading.Event()
-    started: list[threading.Thread] = []
-
-    def enlist() -> None:
-        _this_thread.cancelled = cancelled
-        started.append(threading.current_thread())
-
-    pool = ThreadPoolExecutor(workers, initializer=enlist)
-    try:
-        results = _gather(pool, task, items, bar)
-    except BaseException:
-        cancelled.set()
-        pool.shutdown(wait=False)
-        deadline = time.monotonic() + _GRACE_SECONDS
-        for thread in started:
-            thread.join(max(deadline - time.monotonic(), 0))
-        raise
-    pool.shutdown()
-    return results
-
-
-def stop_if_cancelled() -> None:
-    """For long tasks to call often: Ctrl-C reaches only the main thread."""
-    cancelled = getattr(_this_thread, "cancelled", None)
-    if cancelled is not None and cancelled.is_set():
-        raise CancelledError
-
-
-def _float_errors() -> dict[str, Any]:
-    """This thread's `np.errstate`, which no other thread or process inherits."""
-    modes = np.geterr()
-    return {**modes, "call": np.geterrcall() if {"call", "log"} & set(modes.values()) else None}
-
-
-def _call_with(float_errors: dict[str, Any], task: Callable[[Any], T], item: Any) -> T:
-    with np.errstate(**float_errors):
-        return task(item)
-
-
-def _run_batch(task: Callable[[Any], T], items: Sequence[Any], call: str) -> list[T]:
-    """`call` is unique, or Dask would answer with what it remembers of an equal batch."""
-    results = []
-    for item in items:
-        stop_if_cancelled()
-        results.append(task(item))
-    return results
-
-
-def _gather(
-    executor: Executor, task: Callable[[Any], T], items: Sequence[Any], bar: "_Bar"
-) -> list[T]:
-    size = max(1, -(-len(items) // _MOST_BATCHES))
-    task, call = partial(_call_with, _float_errors(), task), uuid.uuid4().hex
-    futures: list[Future[list[T]]] = []
-    try:
-        for first in range(0, len(items), size):
-            batch = items[first : first + size]
-            futures.append(executor.submit(partial(_run_batch, task, batch, call)))
-        _await_in_order(futures, bar)
-        return [result for future in futures for result in future.result()]
-    except BrokenExecutor:
-        raise  # the pool is failing every future, and before Python 3.12 a cancelled one stops it
-    except BaseException:
-        _cancel(futures)
-        raise
-
-
-def _await_in_order(futures: Sequence[Future[list[T]]], bar: "_Bar") -> None:
-    """Return once all have ended, or all up to a failure: a serial run would raise that one."""
-    ended: SimpleQueue[Future[list[T]]] = SimpleQueue()
-    for future in futures:
-        future.add_done_callback(ended.put)
-    pending, done = {future: j for j, future in enumerate(futures)}, 0
-    while pending:
-        stop_if_cancelled()
-        with suppress(Empty):
-            future = ended.get(timeout=_POLL_SECONDS)
-            if (place := pending.pop(future, None)) is None:
-                continue
-            if not future.cancelled() and future.exception() is None:
-                done += len(future.result())
-            else:
-                pending = {earlier: j for earlier, j in pending.items() if j < place}
-                if future.cancelled() or not isinstance(future.exception(), BrokenExecutor):
-                    _cancel(futures[place:])
-        bar.show(done)
-
-
-def _cancel(futures: Sequence[Future[Any]]) -> None:
-    for future in reversed(futures):
-        future.cancel()
+        with thread_pool(workers) as pool:
+            return gather(pool, task, items, bar.show)
 
 
 class _Bar:
@@ -234,16 +130,3 @@ class _Bar:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
-
-
-@contextmanager
-def threads(workers: int) -> Iterator[Map]:
-    """An ordered `map` for many short passes within one fit, on a pool that lives for the block."""
-    if whole_number("workers", workers, 1, _MOST_WORKERS) == 1:
-        yield map
-        return
-    pool = ThreadPoolExecutor(workers)
-    try:
-        yield lambda task, items: pool.map(partial(_call_with, _float_errors(), task), items)
-    finally:
-        pool.shutdown(cancel_futures=True)  # on an error or Ctrl-C, drop what has not started

@@ -16,7 +16,7 @@ from fastkf._arguments import as_list, confidence_level, real_number, whole_numb
 from fastkf._errors import FastKFWarning, InputError
 from fastkf.estimation._hypothesis import HypothesisTest, quadratic_test
 from fastkf.estimation._report import Grid, Summarised, Summary, number, report
-from fastkf.plot._charts import draw_intervals
+from fastkf.plot import draw_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

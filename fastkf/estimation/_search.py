@@ -1,6 +1,8 @@
 """Searches on the kernels' optimiser, and what is done with a maximum on or near a bound."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
 from math import inf
 from typing import Any, NamedTuple
 
@@ -8,16 +10,20 @@ import numpy as np
 
 from fastkf._arrays import Array, Mask
 from fastkf._kernels.fit import Constraints, Ending, Kind, Optimiser
+from fastkf._threads import stop_if_cancelled
 from fastkf.estimation._layout import Layout
-from fastkf.estimation._repeat import stop_if_cancelled
 
 SAME_HEIGHT = 1e-5  # log-likelihoods this close are those of one maximum
-_MOST_DRAWS = 30
+_MOST_DRAWS, _MOST_BISECTIONS = 30, 30
+_EDGE = 1e-2  # the change of the log-likelihood that ends a plateau
+_WIDEST_PLATEAU = 1e3  # times the coordinate, or one
 # In standard errors: near enough to try the bound itself, and too near to tell from it.
 _NEAR_BOUND, _AT_BOUND = 0.03, 1e-3
 
 _FAILURES = {
-    Ending.STALLED: "no step raises the likelihood, yet its slope is not zero; it may have no maximum",
+    Ending.STALLED: (
+        "no step raises the likelihood, yet its slope is not zero; it may have no maximum"
+    ),
     Ending.OUT_OF_ITERATIONS: "it reached max_iter={max_iter}",
     Ending.STILL_RISING: "the likelihood keeps rising, and may have no maximum",
     Ending.FAR_BOUND: (
@@ -85,20 +91,47 @@ def highest(maxima: Sequence[Maximum]) -> int:
 
 
 def maximise(optimiser: Optimiser, start: Array, max_iter: int) -> Maximum:
-    """Search, and again with each coordinate that has lost its effect back at its start.
+    """Search, and again if a coordinate has lost its effect.
 
     A factor's persistence can run off while its loadings shrink to zero. The likelihood is then
-    level in it, but at another value the loadings may grow again.
+    level in it, but from its start the loadings may grow again. The logarithm of a variance can be
+    too small to matter, though the likelihood rises at the edge of that plateau.
     """
     found = Maximum(*optimiser.maximise(start, max_iter))
-    if found.iterations >= max_iter or not found.idle.any():
-        return found
+    for retry in partial(_with_starts, start), partial(_past_plateau, optimiser):
+        if found.iterations >= max_iter or (x := retry(found)) is None:
+            continue
+        if optimiser.value(x) > -inf:
+            other = Maximum(*optimiser.maximise(x, max_iter - found.iterations))
+            if other.loglike > found.loglike + SAME_HEIGHT:
+                found = other._replace(iterations=found.iterations + other.iterations)
+    return found
+
+
+def _with_starts(start: Array, found: Maximum) -> Array | None:
     x = np.where(found.idle, start, found.x)
-    if np.array_equal(x, found.x) or optimiser.value(x) == -inf:
-        return found
-    other = Maximum(*optimiser.maximise(x, max_iter - found.iterations))
-    higher = other.loglike > found.loglike + SAME_HEIGHT
-    return other._replace(iterations=found.iterations + other.iterations) if higher else found
+    return x if (x != found.x).any() else None
+
+
+def _past_plateau(optimiser: Optimiser, found: Maximum) -> Array | None:
+    """A higher point where some coordinate that is level here begins to matter."""
+    for j, side in product(_mark_plateaus(optimiser, found).idle.nonzero()[0], (1, -1)):
+        step = side * max(abs(found.x[j]), 1) * np.eye(len(found.x))[j]
+        low, high, length = 0.0, inf, 0.25
+        for _ in range(_MOST_BISECTIONS):
+            gain = optimiser.value(x := found.x + length * step) - found.loglike
+            if gain > _EDGE:
+                # Far enough out, round-off changes anything; but then the slope is no guide.
+                slope = optimiser.gradient(x, np.ones(len(x)))[1] @ step
+                rise = optimiser.value(x + 1e-5 * step) - optimiser.value(x - 1e-5 * step)
+                if abs(rise - 2e-5 * slope) < 0.01 * abs(rise):
+                    return x
+                break
+            low, high = (length, high) if gain > -_EDGE else (low, length)
+            length = 2 * low if high == inf else (low + high) / 2
+            if length > _WIDEST_PLATEAU:
+                break
+    return None
 
 
 def settle(

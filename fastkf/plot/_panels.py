@@ -41,7 +41,7 @@ def draw_panels(paths: pd.DataFrame, axes: Any, title: str) -> list[Axes]:
     return panels
 
 
-def draw_bands(
+def draw_stock_bands(
     bands: Mapping[str, Any],
     lines: Mapping[str, pd.Series],
     *,

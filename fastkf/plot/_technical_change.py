@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _LONGEST_LABEL = 40
 
 
-def draw_bands(
+def draw_projections(
     paths: Mapping[str, Any], *, ax: Axes | None, label: str, level: float, last: int
 ) -> Axes:
     """Tables by year with the columns mean, lower and upper. Years after `last` are dashed."""

@@ -1,17 +1,34 @@
 """Linear Gaussian state-space models."""
 
+from fastkf.statespace._disturbances import shock_cov, shock_mean
 from fastkf.statespace._forecast import Forecast
-from fastkf.statespace._gradient import PARTS, Gradient, find_gradient, new_workspace
-from fastkf.statespace._matrices import AXES
-from fastkf.statespace._report import report
-from fastkf.statespace._sample import Sample, read_sample
-from fastkf.statespace._scores import find_scores
-from fastkf.statespace._initial import Initial
-from fastkf.statespace._model import ConcentratedLikelihood, StateSpace
+from fastkf.statespace._gradient import PARTS, Gradient, find_gradient, new_workspace, split_numbers
+from fastkf.statespace._initial import Initial, Start, check_prior
+from fastkf.statespace._labels import deviations, normal_quantile
+from fastkf.statespace._matrices import (
+    AXES,
+    Matrices,
+    diffuse_series,
+    extend_matrices,
+    observation_cov,
+    observation_mean,
+)
+from fastkf.statespace._model import ConcentratedLikelihood, StateSpace, compile_system
 from fastkf.statespace._online import OnlineFilter
+from fastkf.statespace._report import report
 from fastkf.statespace._results import FilterResult, SmoothResult
+from fastkf.statespace._sample import (
+    Sample,
+    check_periods,
+    read_sample,
+    read_series,
+    skipped_periods,
+)
+from fastkf.statespace._scores import find_scores
 from fastkf.statespace._simulation import Simulation
+from fastkf.statespace._stationary import solve_stationary, stationary_change
 from fastkf.statespace._steady_state import SteadyState
+from fastkf.statespace._time import is_time
 
 __all__ = [
     "ConcentratedLikelihood",

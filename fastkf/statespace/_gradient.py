@@ -3,6 +3,8 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
+import numpy as np
+
 from fastkf._arrays import Array, ReadOnlyArrays, read_only
 from fastkf._errors import NumericalError
 from fastkf._kernels.kalman import Pass, Workspace
@@ -10,6 +12,7 @@ from fastkf.statespace._initial import Start
 from fastkf.statespace._matrices import AXES, Matrices
 
 PARTS = (*AXES, "initial_mean", "initial_cov")  # of a workspace's numbers, in order
+_PROBE = 1e-3  # a change of the log-likelihood
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,8 +71,12 @@ def find_gradient(
     check: Callable[[Pass], None],
     wanted: Collection[str] = PARTS,
     diagonal: Collection[str] = (),
+    doubt: Callable[[str], None] | None = None,
 ) -> Gradient:
-    """Only the `wanted` parts mean anything, and of those in `diagonal`, only that."""
+    """Only the `wanted` parts mean anything, and of those in `diagonal`, only that.
+
+    `doubt` is told if a gradient that may have lost its digits fails a test.
+    """
     workspace = new_workspace(matrices, start, y, checks=False)
     for name in wanted:
         workspace.want(PARTS.index(name), name in diagonal)
@@ -83,4 +90,32 @@ def find_gradient(
             else "The gradient overflows. Rescale y and the covariances."
         )
     like = [*map(matrices.as_given, AXES), start.mean, start.cov]
-    return Gradient(workspace.loglike, *split_numbers(read_only(workspace.gradient), like))
+    gradient = Gradient(workspace.loglike, *split_numbers(read_only(workspace.gradient), like))
+    if doubt is not None and workspace.fragile and not workspace.unidentified:
+        numbers = dict(zip(PARTS, split_numbers(workspace.numbers, like), strict=True))
+        for name in "state_intercept", "obs_intercept", "design":
+            if _is_refuted(workspace, numbers[name], getattr(gradient, name), name == "design"):
+                doubt(
+                    f"The gradient disagrees with differences of loglike in {name}: it has lost "
+                    "its digits in a diffuse start that y identifies late or barely. Give those "
+                    "states a known or stationary start."
+                )
+                break
+    return gradient
+
+
+def _is_refuted(workspace: Workspace, values: Array, slopes: Array, relative: bool) -> bool:
+    """Step where the likelihood should change by a little. It is quadratic in an intercept."""
+    centre, direction = values.copy(), slopes * values**2 if relative else slopes
+    with np.errstate(all="ignore"):
+        step = direction / abs(direction).max()
+        step *= _PROBE / np.vdot(slopes, step)
+        if relative:
+            step *= min(1, 1e-6 / np.nanmax(abs(step / values), initial=1e-6))
+    heights = []
+    for sign in 1, -1:
+        values[...] = centre + sign * step
+        heights.append(workspace.loglike if workspace.evaluate(False) else np.nan)
+    values[...] = centre
+    miss = abs((heights[0] - heights[1]) / 2 - (expected := np.vdot(slopes, step)))
+    return bool(miss > 0.01 * expected + 1e-9 * (1 + abs(heights[0])))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkf._arrays import Array, as_count, finite_copy
-from fastkf._errors import InputError, NumericalError
+from fastkf._errors import InputError, NumericalError, warn_caller
 from fastkf._kernels.kalman import Run, System
 from fastkf._label_order import Order, check_orders, read_orders
 from fastkf.statespace import _labels, _simulation
@@ -46,7 +46,7 @@ class _Matrix:
         raise AttributeError(f"A StateSpace cannot change. Use replace({self.name}=...).")
 
 
-def _compile(matrices: Matrices, start: Start) -> System:
+def compile_system(matrices: Matrices, start: Start) -> System:
     return System(
         matrices.transition,
         matrices.design,
@@ -139,7 +139,7 @@ class StateSpace:
         self._initial = Initial.diffuse() if initial is None else initial
         self._start = resolve_start(self._initial, self._matrices)
         self._state_names = None if state_names is None else self._check_names(state_names)
-        self._system = _compile(self._matrices, self._start)
+        self._system = compile_system(self._matrices, self._start)
         if self._matrices.orders or self._initial._orders:
             self._check_orders()
 
@@ -248,7 +248,7 @@ class StateSpace:
         """The log-likelihood and its exact gradient, from one pass forward and one back."""
         sample = read_sample(y, self._matrices)
         check = partial(report, sample=sample, depth=4)
-        return find_gradient(self._matrices, self._start, sample.values, check)
+        return find_gradient(self._matrices, self._start, sample.values, check, doubt=warn_caller)
 
     def filter(self, y: ArrayLike) -> FilterResult:
         """Predict and update the state through y."""
@@ -305,7 +305,7 @@ class StateSpace:
         if future is not None or matrices.varying:
             past = matrices._replace(periods=len(sample.values))
             matrices = extend_matrices(past, {} if future is None else future, steps)
-            system = _compile(matrices, self._start)
+            system = compile_system(matrices, self._start)
         return build_forecast(matrices, sample, Run(system, sample.values), steps, level, index)
 
     def steady_state(self) -> SteadyState:

@@ -15,8 +15,6 @@ from fastkf.statespace._sample import Sample
 if TYPE_CHECKING:
     import pandas as pd
 
-    from fastkf.statespace._model import StateSpace
-
 
 def _diffuse_cov(columns: Array) -> Array:
     return tidy_covariances(columns.swapaxes(1, 2) @ columns)
@@ -41,7 +39,7 @@ class FilterResult(ReadOnlyArrays):
     predicted_cov, filtered_cov : ndarray, (n, m, m)
     """
 
-    model: "StateSpace"
+    model: Any  # the StateSpace
     _sample: Sample
     loglike: float
     nobs: int

@@ -1,47 +1,65 @@
 """Each period's derivative of the log-likelihood, along given changes of a model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from math import log, pi
 
 import numpy as np
 
-from fastkf._arrays import Array
-from fastkf._kernels.kalman import Run, System
+from fastkf._arrays import Array, Indices
+from fastkf._errors import warn_caller
+from fastkf._kernels.kalman import Run, System, Workspace
 from fastkf.statespace._gradient import new_workspace, split_numbers
 from fastkf.statespace._initial import Start, stationary_block
 from fastkf.statespace._matrices import Matrices
 from fastkf.statespace._stationary import stationary_change
 
-_SAME_TERMS = 1e-9
+_SAME_TERMS, _SAME_TOTAL, _ROUGH = 1e-9, 1e-8, 1e-3
 _STEP = 1e-4
 
 
-def find_scores(matrices: Matrices, start: Start, y: Array, changes: Iterable[Array]) -> Array:
-    """(periods, changes), for changes of a workspace's numbers of about a standard error.
+def find_scores(matrices: Matrices, start: Start, y: Array, places: Indices, rows: Array) -> Array:
+    """(periods, rows), for changes of about a standard error in these of a workspace's numbers.
 
-    They are exact, from the derivative of the filter's recursions. Where those recursions do not
-    reproduce the filter's own terms, they are central differences; NaN if those fail too.
+    They are exact, from the derivative of the filter's recursions, if those reproduce the filter's
+    terms and add up to the gradient. Otherwise they are central differences; NaN if those fail.
     """
     workspace = new_workspace(matrices, start, y, checks=False)
-    centre, terms = workspace.numbers.copy(), workspace.likelihood_terms()
+    like, centre = [*matrices[:7], start.mean, start.cov], workspace.numbers.copy()
+    for part in set(
+        np.searchsorted(np.cumsum([own.size for own in like]), places, "right").tolist()
+    ):
+        workspace.want(part)
+    found = workspace.evaluate(True)
+    totals = rows @ workspace.gradient[places] if found else np.full(len(rows), np.nan)
+    terms = workspace.likelihood_terms()
     assert terms is not None
     constants = log(2 * pi) * (y == y).reshape(len(y), -1).sum(axis=1)
-    like = [*matrices[:7], start.mean, start.cov]
-    columns = []
-    for change in changes:
-        sums = _tangent(matrices, start, y, split_numbers(change, like))
+    scores = np.zeros((len(rows), len(y)))
+    for own, row, total in zip(scores, rows, totals, strict=True):
+        change = np.zeros(len(centre))
+        change[places] = row
+        sums = _tangent(matrices, start, y, split_numbers(change.copy(), like))
         if sums is not None:
+            own[:] = -(sums[:, 1] + sums[:, 3]) / 2
             miss = terms + (constants + sums[:, 0] + sums[:, 2]) / 2
-            if (abs(miss) <= _SAME_TERMS * (1 + abs(terms))).all():
-                columns.append(-(sums[:, 1] + sums[:, 3]) / 2)
+            same_terms = (abs(miss) <= _SAME_TERMS * (1 + abs(terms))).all()
+            if same_terms and abs(own.sum() - total) <= _SAME_TOTAL * abs(own).sum():
                 continue
-        sides = []
-        for step in _STEP, -_STEP:
-            workspace.numbers[:] = centre + step * change
-            side = workspace.likelihood_terms()
-            sides.append(np.full(len(y), np.nan) if side is None else side)
-        columns.append((sides[0] - sides[1]) / (2 * _STEP))
-    return np.reshape(columns, (-1, len(y))).T
+        own[:], longer = (_differences(workspace, centre, change, h) for h in (_STEP, 3 * _STEP))
+        if abs(own - longer).sum() > _ROUGH * (1 + abs(own).sum()):
+            warn_caller(
+                "The scores are lost in the round-off of the likelihood's terms, and so are any "
+                "standard errors from them. Rescale the model, or use cov='hessian'."
+            )
+    return scores.T
+
+
+def _differences(workspace: Workspace, centre: Array, change: Array, step: float) -> Array | float:
+    workspace.numbers[:] = centre + step * change
+    up = workspace.likelihood_terms()
+    workspace.numbers[:] = centre - step * change
+    down = workspace.likelihood_terms()
+    return np.nan if up is None or down is None else (up - down) / (2 * step)
 
 
 def _tangent(matrices: Matrices, start: Start, y: Array, change: list[Array]) -> Array | None:
@@ -57,12 +75,14 @@ def _tangent(matrices: Matrices, start: Start, y: Array, change: list[Array]) ->
         )
     model = [*matrices[:2], matrices.noise, *matrices[4:7], start.mean, start.cov]
     moves = [transition, design, noise, obs_cov, *intercepts, mean, cov]
-    if any(np.count_nonzero(own) > np.count_nonzero(own.diagonal(0, 1, 2)) for own in (
-        matrices.obs_cov, obs_cov
-    )):  # fmt: skip
+    if _has_covariances(matrices.obs_cov) or _has_covariances(obs_cov):
         model, moves = _errors_as_states(model, 1), _errors_as_states(moves, 0)
     system = System(*model, start.diffuse_states)  # type: ignore[call-arg, arg-type]
     return Run(system, y).tangent(tuple(moves), model[-1])
+
+
+def _has_covariances(stack: Array) -> bool:
+    return bool(np.count_nonzero(stack) > np.count_nonzero(stack.diagonal(0, 1, 2)))
 
 
 def _errors_as_states(arrays: Sequence[Array], loading: float) -> list[Array]:

@@ -1,7 +1,8 @@
 """Draws from a model, unconditionally or given data."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -11,14 +12,13 @@ from fastkf._errors import InputError, NumericalError
 from fastkf._kernels import kalman
 from fastkf._memory import require_memory
 from fastkf.statespace import _disturbances, _labels
+from fastkf.statespace._initial import Start
 from fastkf.statespace._matrices import Matrices, observation_mean
 from fastkf.statespace._report import report
 from fastkf.statespace._sample import Sample
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from fastkf.statespace._model import StateSpace
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -83,7 +83,18 @@ def _prepare(matrices: Matrices, n: int, draws: Any, rng: Seed) -> tuple[int, np
     return count, _arguments.generator(rng)
 
 
-def _package(model: "StateSpace", sample: Sample, draws: Any, *arrays: Array) -> Simulation:
+class Model(Protocol):
+    """What is needed of a `StateSpace`."""
+
+    _matrices: Matrices
+    _start: Start
+    _system: kalman.System
+
+    @property
+    def state_names(self) -> tuple[Hashable, ...] | None: ...
+
+
+def _package(model: Model, sample: Sample, draws: Any, *arrays: Array) -> Simulation:
     states, observations, shocks, errors = (
         read_only(array[0] if draws is None else array) for array in arrays
     )
@@ -91,7 +102,7 @@ def _package(model: "StateSpace", sample: Sample, draws: Any, *arrays: Array) ->
     return Simulation(states, observations, shocks, errors, *labels)
 
 
-def simulate(model: "StateSpace", n: int, start: Array | None, draws: Any, rng: Seed) -> Simulation:
+def simulate(model: Model, n: int, start: Array | None, draws: Any, rng: Seed) -> Simulation:
     matrices = model._matrices
     count, generator = _prepare(matrices, n, draws, rng)
     if start is None:
@@ -112,11 +123,11 @@ def simulate(model: "StateSpace", n: int, start: Array | None, draws: Any, rng: 
     return _package(model, Sample(observations), draws, states, observations, shocks, errors)
 
 
-def simulate_given(model: "StateSpace", sample: Sample, draws: Any, rng: Seed) -> Simulation:
+def simulate_given(model: Model, sample: Sample, draws: Any, rng: Seed) -> Simulation:
     """A draw is the smoothed mean plus the smoother's error on a simulated sample."""
     matrices, y = model._matrices, sample.table()
     count, generator = _prepare(matrices, len(y), draws, rng)
-    starts = generator.standard_normal((count, 2 * model.n_states))
+    starts = generator.standard_normal((count, 2 * len(model._start.mean)))
     shocks = _draw(generator, matrices.state_cov, count, len(y))
     moves = np.ascontiguousarray(_times(shocks, matrices.selection.swapaxes(1, 2)))
     run = kalman.Run(model._system, sample.values)

@@ -32,9 +32,7 @@ class SteadyState(ReadOnlyArrays):
 
 
 def find_steady_state(matrices: Matrices) -> SteadyState:
-    from fastkf.regulator._diagnosis import Wording
-    from fastkf.regulator._inputs import Problem
-    from fastkf.regulator._riccati import solve_problem
+    from fastkf.regulator import Problem, Wording, solve_problem
 
     if varying := [name for name in matrices.varying if not name.endswith("intercept")]:
         raise InputError(f"There is no steady state, since {varying[0]} varies over time.")

@@ -7,6 +7,8 @@
 # small root of the transition, while their errors follow the large roots. So each column has a
 # probe, which moves as an error in it would, and gains the size of the terms of every sum. A lane
 # is doubted if a probe is MOST_LOSS times the gain that it enters.
+#
+# Needs group.
 
 from simd cimport (
     below, choose, in_any_lane, lane_mask, magnitude, splat, square_root, vec, zero_below,

@@ -7,6 +7,8 @@
 # An update leaves round-off of the size of the terms of z'Pz in a variance that may be as small
 # as the entry's floor. A lane in which their ratio passes MOST_LOSS is doubted. The round-off
 # stays for the period's later entries, so each is judged by the largest variances so far.
+#
+# Needs group and diffuse.
 
 from libc.math cimport M_PI, log
 

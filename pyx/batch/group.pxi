@@ -2,6 +2,8 @@
 #
 # Every number here is a vec with one series in each lane. No lane reads another, and a branch
 # taken for some lanes leaves the bits of the others alone.
+#
+# Needs no other file.
 
 from simd cimport (
     LANES, below, choose, collect, equal, in_any_lane, lane_mask, load, magnitude, splat, vec,

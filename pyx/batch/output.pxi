@@ -1,4 +1,6 @@
 # From a block of periods with a series per lane to arrays with a series per row.
+#
+# Needs group.
 
 from libc.math cimport NAN, log
 

@@ -2,6 +2,8 @@
 #
 # A block never spans the end of a series. Each lane's results and doubts are read at its own
 # end; what it computes after that is ignored.
+#
+# Needs group, diffuse, filter, smoother and output.
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport M_LN2, NAN, log

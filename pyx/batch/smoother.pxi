@@ -13,6 +13,8 @@
 #
 # The start is one more set of shocks, with q infinite for a diffuse state. Round-off in N moves
 # the posterior by a share of about sum N[j, j] V[j, j]; past MOST_LOSS the lane is doubted.
+#
+# Needs group.
 
 from simd cimport below, choose, equal, lane_mask, magnitude, splat, vec
 

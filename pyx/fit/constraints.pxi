@@ -2,6 +2,8 @@
 #
 # A bound is a fold, as in variance = x^2, and not an asymptote, as in exp(x). So a search can reach
 # it, a maximum there is an ordinary maximum in x, and a false one shows as a saddle.
+#
+# Needs arena, vectors and products.
 
 cimport cython
 cimport numpy as cnp

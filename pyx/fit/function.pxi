@@ -2,6 +2,8 @@
 #
 # Plain numbers, lists and arrays are copied straight into the engine's order. Anything else goes
 # through Python, which builds the model and words any fault.
+#
+# Needs arena, constraints and polynomial.
 
 cimport cython
 cimport numpy as cnp
@@ -129,8 +131,8 @@ cdef class Function:
         try:
             result = self.build(**values)
             if not self.copy_result(result):
-                memcpy(self.numbers, buffer_of(self.form.flatten(result), self.size),
-                       self.size * sizeof(double))
+                flat = self.form.flatten(result)  # named, so that it outlives the copy
+                memcpy(self.numbers, buffer_of(flat, self.size), self.size * sizeof(double))
         except Exception as error:
             self.form.reject(error, values)
             return False

@@ -2,6 +2,8 @@
 #
 # Its steps are short, so its error can exceed the curvature along a narrow ridge, such as that of
 # a constant, a year and its square. Those axes are measured again, with steps as long as the ridge.
+#
+# Needs arena, vectors, lapack, products, matrices, constraints, search and quasi_newton.
 
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 

@@ -2,21 +2,24 @@
 #
 # The engine gives the exact gradient G in M. A polynomial map and the constraints pass it back
 # through their adjoints. A function that is called back is differenced instead: G . dM / dx.
-# Where the engine's gradient would cost more, the likelihood itself is differenced.
+# Where the engine's gradient would cost more, or has lost its digits, so is the likelihood itself.
+#
+# Needs arena, vectors, constraints, function and polynomial.
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY, isfinite
+from libc.math cimport INFINITY, fabs, isfinite
 from libc.string cimport memcpy
 
 from interfaces cimport (
-    BESIDE, CENTRE, MALFORMED, REJECTED, ROUGH, TOO_COSTLY, Accuracy, Engine, Objective, export,
-    table_of
+    BESIDE, CENTRE, MALFORMED, PRECISE, REJECTED, ROUGH, TOO_COSTLY, Accuracy, Engine, Objective,
+    export, table_of
 )
 from simd cimport padded
 
 # In units of a coordinate's scale.
 cdef double FORWARD_STEP = 1e-6, CENTRAL_STEP = 1e-4, PAIR_STEP = 1e-3, LIKELIHOOD_STEP = 3e-3
+cdef double NO_GRADIENT = 1  # a budget that none fits
 cdef double CALLBACK_WORK = 1e9  # as far as Ctrl-C is concerned, a call may take any time
 
 
@@ -33,7 +36,7 @@ cdef class Likelihood:
 
     A point is rejected unless its density is of the same `counts` of observations, all and
     diffuse. `explain(x)` raises the error of a malformed model. With `exact`, the likelihood is
-    never differenced.
+    not differenced merely to save time.
     """
 
     cdef Objective objective
@@ -202,7 +205,7 @@ cdef class Likelihood:
         cdef int verdict = REJECTED
         cdef double loglike, check = 0, budget = self.budget
         if accuracy == BESIDE:  # by the same method as at the centre
-            budget = 1 if self.objective.differenced else INFINITY
+            budget = NO_GRADIENT if self.objective.differenced else INFINITY
         while count != self.count:  # a number that moves for the first time needs its gradient
             if not (self.map(x, self.values) if self.compiled or accuracy == BESIDE
                     else self.difference_map(x, scales, accuracy != ROUGH)):
@@ -222,9 +225,28 @@ cdef class Likelihood:
             self.constraints.adjoint(x, self.of_entries, gradient)
         else:
             self.chain(x, gradient, accuracy == BESIDE)
+        if (self.engine.fragile and not self.objective.differenced and accuracy in (PRECISE, CENTRE)
+                and self.is_refuted(x, loglike, gradient, scales)):
+            self.budget = NO_GRADIENT
+            return self.differentiate(x, gradient, scales, accuracy)
         for j in range(k):
             check += gradient[j]
         return loglike if isfinite(check) else self.reject(x)
+
+    cdef bint is_refuted(self, const double* x, double loglike, const double* gradient,
+                         const double* scales) except -1 nogil:
+        """Whether a difference along one direction, with nothing special about it, disagrees."""
+        cdef double miss = 0, terms = 0, step
+        cdef idx j, side
+        for side in range(1, -2, -2):
+            for j in range(self.k):
+                step = side * LIKELIHOOD_STEP * scales[j] * (0.618034 * (j + 1) % 1 - 0.3)
+                self.trial[j] = x[j] + step
+                miss -= side * gradient[j] * (self.trial[j] - x[j])
+                terms += fabs(gradient[j] * step)
+            miss += side * self.value(self.trial)
+        cdef double allowed = 1e-4 * (terms + LIKELIHOOD_STEP * self.k) + 1e-12 * fabs(loglike)
+        return allowed < fabs(miss) < INFINITY
 
     cdef int difference_likelihood(self, const double* x, double loglike, double* gradient,
                                    const double* scales) except -1 nogil:

@@ -3,6 +3,8 @@
 # BFGS's own verdict is not used. A point has converged when the measured Hessian meets the
 # second-order condition, and the Newton step is a negligible part of a standard error. Otherwise
 # that Hessian begins another round.
+#
+# Needs arena, vectors, products, constraints, search, scales, quasi_newton and hessian.
 
 from libc.math cimport INFINITY, fabs, sqrt
 

@@ -1,4 +1,6 @@
 # A sparse polynomial from the parameters' entries to the numbers that they move.
+#
+# Needs arena and function.
 
 cimport cython
 cimport numpy as cnp

@@ -2,6 +2,8 @@
 #
 # The barrier's Hessian is exact and the objective's is updated, so a small weight does not slow
 # the search. The line search brackets a step that meets Wolfe's weak conditions.
+#
+# Needs arena, vectors, products, lu and search.
 
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 

@@ -1,4 +1,6 @@
 # The size of each coordinate, found from the objective alone, so that units never matter.
+#
+# Needs arena, vectors, constraints and search.
 
 from libc.math cimport INFINITY, NAN, fabs, isfinite, isnan, sqrt
 

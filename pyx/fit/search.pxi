@@ -2,6 +2,8 @@
 #
 # Steps, slopes and curvatures are in units of the scales: each coordinate's conditional standard
 # error. The Hessian's diagonal is then about minus one, whatever the units of the problem.
+#
+# Needs arena, lapack, products, lu and constraints.
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, fabs

@@ -1,4 +1,6 @@
 # Scratch memory that lives as long as its owner, and arrays that cross to Python.
+#
+# Needs no other file.
 
 cimport cython
 cimport numpy as cnp

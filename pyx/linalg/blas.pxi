@@ -1,8 +1,10 @@
 # Calls to SciPy's BLAS, which is loaded on first use so that small models never import SciPy.
-# Matrices are stored by columns here. Needs arena.pxi.
+# Matrices are stored by columns here.
 #
 # A call may start BLAS's threads, as after a fork, and they inherit the floating-point mode for
 # life. So every call to SciPy runs with subnormal numbers kept.
+#
+# Needs arena.
 
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
 from libc.stdint cimport int32_t, int64_t

@@ -1,4 +1,6 @@
 # Whole-array operations on covariances, called from Python.
+#
+# Needs arena, vectors, products and ldl.
 
 cimport numpy as cnp
 from libc.math cimport fabs, isfinite, isnan, sqrt

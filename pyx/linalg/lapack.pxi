@@ -1,4 +1,6 @@
-# Calls to SciPy's LAPACK, on matrices stored by columns. Needs blas.pxi, and follows its rules.
+# Calls to SciPy's LAPACK, on matrices stored by columns. They follow the rules of blas.pxi.
+#
+# Needs arena and blas.
 
 from simd cimport keep_subnormals, restore_subnormals
 

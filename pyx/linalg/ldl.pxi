@@ -2,6 +2,8 @@
 #
 # Every test is on a variance left after conditioning, as a share of that variable's own
 # variance, so rescaling a variable changes no decision.
+#
+# Needs arena, vectors, blas and products.
 
 from libc.math cimport sqrt
 

@@ -1,4 +1,6 @@
 # Square linear systems, by Gaussian elimination with row exchanges.
+#
+# Needs arena, vectors, products and matrices.
 
 from libc.math cimport INFINITY, fabs
 

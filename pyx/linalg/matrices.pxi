@@ -1,4 +1,6 @@
 # Operations on whole matrices, stored as padded(rows) padded rows.
+#
+# Needs arena, vectors and products.
 
 from libc.math cimport INFINITY, fabs, frexp, isfinite, ldexp
 

@@ -4,7 +4,8 @@
 # one value at a time through two strides, so it may be unpadded or transposed.
 #
 # `fixed` says that the caller's sizes are literals. The product is then inlined and unrolled.
-# Needs vectors.pxi and blas.pxi.
+#
+# Needs arena, vectors and blas.
 
 from libc.string cimport memcpy
 

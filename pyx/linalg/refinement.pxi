@@ -1,5 +1,7 @@
 # Iterative refinement: each correction solves a Stein equation in a residual of extra precision.
 # The size of the last correction measures the error that remains.
+#
+# Needs arena, vectors, matrices, wide and stein.
 
 from libc.math cimport INFINITY
 

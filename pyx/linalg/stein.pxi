@@ -2,6 +2,8 @@
 #
 # Doubling sums the series of L'^j C M^j, if that converges. The Schur method (Bartels and
 # Stewart) makes L and M triangular, and needs only that no two of their roots multiply to one.
+#
+# Needs arena, vectors, lapack, products, matrices and lu.
 
 from libc.math cimport INFINITY, hypot, isfinite, sqrt
 

@@ -1,4 +1,6 @@
 # A Stein equation on its own: the series if that is accurate, and else the Schur method.
+#
+# Needs arena, vectors, lapack, matrices, stein and refinement.
 
 from libc.math cimport INFINITY, isfinite, sqrt
 

@@ -1,6 +1,8 @@
 # Operations on padded rows. A row of n values is stored in padded(n) doubles, and the padding
 # is zero, so loops run over whole vectors. They are spelt `for ... from ... by LANES` because
 # Cython compiles range() to C only when it can see the sign of the step.
+#
+# Needs arena.
 
 from libc.math cimport INFINITY, fabs
 

@@ -2,6 +2,8 @@
 #
 # Each factor is split into a head of few bits and a tail. The product of the heads is then exact
 # in float64, whatever the order of the sum, and only the small remainder is rounded.
+#
+# Needs arena, vectors and matrices.
 
 from libc.math cimport sqrt
 

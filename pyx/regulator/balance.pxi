@@ -2,6 +2,8 @@
 #
 # The first guess comes from the costs, so it changes along with the user's units, and what follows
 # does not depend on them. All factors are powers of two, which round nothing.
+#
+# Needs arena, vectors, products and matrices.
 
 from libc.math cimport fabs, sqrt
 

@@ -4,6 +4,8 @@
 #   residual = F'X F - X + Q + K'R K - S K - K'S'
 #
 # In this form an error in K is of second order. Newton's step D solves D = F'D F + residual.
+#
+# Needs arena, vectors, matrices, lu, wide, stein, refinement and balance.
 
 from libc.math cimport INFINITY, fabs, isfinite, sqrt
 

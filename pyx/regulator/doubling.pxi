@@ -2,6 +2,8 @@
 # those of X0. Each step doubles the horizon of the value iteration that starts from X0:
 #
 #   W = I + G H,    H += F'H W^-1 F,    G += F W^-1 G F',    F = F W^-1 F
+#
+# Needs arena, vectors, matrices, lu, balance and candidate.
 
 from simd cimport padded
 

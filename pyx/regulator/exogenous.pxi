@@ -6,6 +6,8 @@
 #   X12 = F'X12 A22 + Q12 - K1'S2' + F'X11 A12
 #   K2  = M^-1 P,  where  P = B1'Y + S2'  and  Y = X11 A12 + X12 A22
 #   X22 = A22'X22 A22 + Q22 + A12'Y + A22'X12'A12 - P'K2
+#
+# Needs arena, vectors, matrices, lu, stein, refinement, sylvester and candidate.
 
 from libc.math cimport sqrt
 

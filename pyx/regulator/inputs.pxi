@@ -1,4 +1,6 @@
 # Checks of the matrices that users pass.
+#
+# Needs arena and matrices.
 
 from libc.math cimport fabs, isfinite, sqrt
 

@@ -6,6 +6,8 @@
 #
 # and neither A nor R is inverted. A QR step removes u. The ordered QZ form then gives a basis
 # (U1; U2) for the roots inside the unit circle, and X = U2 U1^-1. Storage is by columns.
+#
+# Needs arena, vectors, lapack, matrices, lu, balance and candidate.
 
 from libc.math cimport fabs, hypot
 

@@ -1,5 +1,8 @@
 # The augmented filter, for periods that the univariate one must not take: while part of the state
 # is held as columns, and while an observation might have no variance at all.
+#
+# Needs arena, vectors, products, sparse, transition, system, observations, filter, columns,
+# deferred_collapse, round_off and totals.
 
 from libc.math cimport fabs, isfinite, log, sqrt
 
@@ -70,7 +73,8 @@ cdef int allocate_augmented(Augmented* k, Arena arena, const Filter* f, idx n, b
     return 0
 
 
-cdef double update_given_columns(Augmented* k, Filter* f, Entry* entry, double* gain) noexcept nogil:
+cdef double update_given_columns(Augmented* k, Filter* f, Entry* entry,
+                                 double* gain) noexcept nogil:
     """Update P as if the columns' coefficients were known, and return that filter's F."""
     cdef const Model* s = f.model
     cdef idx m = s.m
@@ -162,7 +166,7 @@ cdef bint has_run_away(const Filter* f, const Entry* entry, double deviation) no
 
 
 cdef void augmented_update(Augmented* k, Filter* f, Sums* sums, Entry* entries, idx i,
-                         double* gain) noexcept nogil:
+                           double* gain) noexcept nogil:
     cdef Entry* entry = entries + i
     cdef Columns* c = &k.columns
     cdef idx m = f.model.m, ld = padded(m)
@@ -384,7 +388,7 @@ cdef bint stays_augmented(Augmented* k, Filter* f) noexcept nogil:
         if live_diffuse(&k.columns):
             k.diffuse_periods = f.t + 1
         elif f.t >= k.earliest_collapse and can_collapse(&k.columns, f.model, f.state.cov,
-                                                 f.t >= k.late_period):
+                                                         f.t >= k.late_period):
             add_finite_columns(&k.columns, f.state.cov, f.state.cov, k.packed)
             k.split = False
             if k.bounded:

@@ -2,6 +2,9 @@
 #
 # A long sample is cut into segments, and the tape holds one at a time. The filter's state is saved
 # at the start of each, so that the backward pass can run that segment again.
+#
+# Needs arena, system, observations, collapse, filter, columns, round_off, totals, augmented_filter,
+# smoother, column_smoother, gradient_terms, gradient and passes.
 
 from libc.math cimport sqrt
 from libc.string cimport memcpy, memset
@@ -82,7 +85,7 @@ cdef int find_gradient(Pass run, Gradient* g, const Model* s, const Wanted* want
     cdef Smoother* b = &run.backward
     cdef idx width = moments_width(s, wanted, recording)
     cdef idx length = plan_segments(run, s, width, recording)
-    cdef idx segments = (run.n + length - 1) // length, j
+    cdef idx segments = max((run.n + length - 1) // length, 1), j
     cdef Checkpoint* saved = <Checkpoint*>run.arena.reserve((segments + 1) * sizeof(Checkpoint))
     cdef unsigned mode
     run.may_collapse = not needs_joint_terms(s, wanted)

@@ -3,6 +3,8 @@
 # With W = H^-1 on the observed series and e = y - d - Z a, factorise Z'W Z = S'S. The entries
 # S a + S'^-1 Z'W e have loadings S and unit variance, and say all that y does about the state.
 # The rest of e'W e goes straight into the likelihood. The loops run along the series.
+#
+# Needs arena, vectors, products, ldl, system, start, observations and filter.
 
 from libc.math cimport log, sqrt
 

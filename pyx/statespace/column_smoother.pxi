@@ -4,6 +4,9 @@
 #   E x = P r,   Var x = P - P N P,   Cov(x, d) = -P W,   Var d = S'S,
 # where P is the covariance of the filter that knows d. The root S is only ever multiplied, so a
 # variance that the data shrink by many orders keeps its digits.
+#
+# Needs arena, vectors, products, ldl, transition, system, observations, filter, columns,
+# deferred_collapse, augmented_filter, smoother and repair.
 
 from libc.math cimport fabs, sqrt
 
@@ -35,7 +38,8 @@ cdef struct ColumnSmoother:
     Ldl factor
 
 
-cdef int allocate_column_smoother(ColumnSmoother* w, Arena arena, const Augmented* k) except -1 nogil:
+cdef int allocate_column_smoother(ColumnSmoother* w, Arena arena,
+                                  const Augmented* k) except -1 nogil:
     cdef const Columns* c = &k.columns
     cdef idx ld = padded(c.m), count = c.count
     w.forward, w.count, w.tail = k, count, c.kept - ld

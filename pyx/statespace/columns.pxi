@@ -13,6 +13,8 @@
 #
 # A diffuse column can die out with a small root of T while its round-off follows a large one, and
 # would then seem to be identified. So it carries a probe, which moves as that round-off does.
+#
+# Needs arena, vectors, products, transition, system and observations.
 
 from libc.math cimport fabs, sqrt
 
@@ -250,7 +252,7 @@ cdef void finite_variances(const Columns* c, double* variances) noexcept nogil:
 
 
 cdef bint can_collapse(const Columns* c, const Model* s, const double* cov,
-                   bint late_enough) noexcept nogil:
+                       bint late_enough) noexcept nogil:
     """Whether adding B B' to P now would cost no more than a few digits later on."""
     cdef idx m = c.m, ld = padded(m), i
     cdef double* variances = c.work

@@ -9,6 +9,8 @@
 #
 # Reflections keep the rows few. They are spent once the result is well conditioned, or when the
 # data end. Until then, output comes from spending them on a copy.
+#
+# Needs arena, vectors, observations, filter and columns.
 
 from libc.math cimport fabs, log, sqrt
 
@@ -58,7 +60,7 @@ cdef double visible_size(const Columns* c, const double* signal) noexcept nogil:
 
 
 cdef const double* find_term_sizes(const Columns* c, const double* z,
-                              const double* transposed) noexcept nogil:
+                                   const double* transposed) noexcept nogil:
     """|z|'(I + |T|), to size a loading's terms: a cycle's visible half may be passing zero."""
     cdef idx j
     clear(c.work, c.m)
@@ -132,7 +134,7 @@ cdef void reflect_rows(Columns* c, idx pivot, idx row, idx rows) noexcept nogil:
 
 
 cdef idx eliminate_rows(Deferred* q, Columns* c, idx first, idx stop, idx row,
-                   double tolerance) noexcept nogil:
+                        double tolerance) noexcept nogil:
     """Make columns first..stop triangular from `row` on, and return the row after the triangle.
 
     What is left of a column is dropped if it is under `tolerance` of the column's scale.
@@ -173,7 +175,7 @@ cdef idx reduce_rows(Deferred* q, Columns* c, Sums* sums, double tolerance) noex
 
 
 cdef void defer_entry(Deferred* q, Columns* c, Sums* sums, const double* z,
-                   const double* transposed, double* gain, double tolerance) noexcept nogil:
+                      const double* transposed, double* gain, double tolerance) noexcept nogil:
     """Add the current observation as a row, and update the columns as if d were known."""
     cdef double inverse = 1 / c.loadings[c.count]
     cdef idx j

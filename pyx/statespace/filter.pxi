@@ -4,6 +4,9 @@
 #   predict:  a = c + T a,  P = T P T' + R Q R'
 #
 # One inline body serves all sizes. It is called with literal sizes up to LARGEST_FIXED states.
+#
+# Needs arena, vectors, products, sparse, transition, relabel, system, observations, collapse and
+# steady_state.
 
 from libc.math cimport INFINITY, M_PI, fabs, log, sqrt
 from libc.string cimport memcpy

@@ -11,6 +11,9 @@
 # That is all that the split periods need, unless P is wanted where it is diffuse or vague, or rows
 # were deferred. Then the filter keeps records, and the terms are averaged over the columns'
 # coefficients with the W and S of column_smoother.pxi, which is cubic in the states.
+#
+# Needs arena, vectors, products, transition, system, observations, collapse, filter, steady_state,
+# totals, smoother, column_smoother and gradient_terms.
 
 from simd cimport LANES, load, padded, splat, store, vec
 

@@ -9,6 +9,9 @@
 #     d: u        H: (u u' - D) / 2       Z: u s' - K' + K'N P.
 # - From s and V, for collapsed series. With W = H^-1 and u = W (y - d - Z s),
 #     d: u        H: (u u' + W Z V Z'W - W) / 2        Z: u s' - W Z V.
+#
+# Needs arena, vectors, products, ldl, sparse, system, observations, collapse, totals, smoother and
+# column_smoother.
 
 from simd cimport LANES, load, padded, splat, store, vec
 

@@ -1,6 +1,8 @@
 # Turning a period's data into scalar observations with independent errors.
 #
 # Taken one at a time, observations need no matrix inverse, and a gap is a skipped update.
+#
+# Needs arena, vectors, products, ldl and system.
 
 from libc.math cimport fabs
 from libc.stdint cimport uint64_t

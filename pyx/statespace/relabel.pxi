@@ -3,6 +3,8 @@
 # A state that copies another takes over its slot in the mean and the covariance, so nothing
 # moves. Only the few "fresh" states are computed, into the slots that fall free. A period then
 # costs one pass over P, for the update, where sparse.pxi needs another to shift it.
+#
+# Needs arena, vectors, products, sparse, transition, system, observations and filter.
 
 from libc.math cimport INFINITY
 

@@ -7,6 +7,8 @@
 #
 # But it is slower, and unstable where T P T' + Q is nearly singular. So it serves only these
 # periods, and only if it differs from the subtraction by no more than that could have lost.
+#
+# Needs arena, vectors, products, ldl, system, filter, augmented_filter and smoother.
 
 from libc.math cimport fabs
 

@@ -7,6 +7,9 @@
 # The error in the mean has a covariance too, the drift. It can grow without limit when the
 # series that the filter uses are not invertible and the rest have zero innovation variance.
 # The gain of the drift lets those take that error out, which in exact arithmetic changes nothing.
+#
+# Needs arena, vectors, products, ldl, transition, system, observations, filter, columns and
+# deferred_collapse.
 
 from libc.math cimport INFINITY, fabs, sqrt
 
@@ -131,7 +134,7 @@ cdef void note_peaks(RoundOff* e, const Filter* f, const Entry* entry) noexcept 
 
 
 cdef bint matches_prediction(const RoundOff* e, const Filter* f, const Entry* entries,
-                         idx i) noexcept nogil:
+                             idx i) noexcept nogil:
     cdef const Entry* entry = entries + i
     cdef const Ldl* errors
     cdef idx j

@@ -1,4 +1,7 @@
 # Simulating states, and the filter's errors.
+#
+# Needs arena, vectors, products, transition, system, observations, filter, columns and
+# augmented_filter.
 
 from libc.math cimport sqrt
 

@@ -3,6 +3,8 @@
 #   through a transition:   r = T' r,  N = T' N T
 #   smoothed state:         a + P r,  P - P N P,  from the filtered a and P
 #   through an entry:       r += z (v / F - K' r),  N = L' N L + z z' / F,  L = I - K z'
+#
+# Needs arena, vectors, products, transition, system, observations, filter and repair.
 
 from simd cimport padded, prefetch
 

@@ -5,6 +5,8 @@
 # Multiplying by S' from the right needs no transpose: each vector of the result is a sum of
 # "terms", one for each diagonal of S that has entries in those rows. A long row of S, such as a
 # seasonal sum, would need a term per entry, so its column of the result is copied from its row.
+#
+# Needs arena, vectors, products and transition.
 
 from libc.math cimport fabs
 from libc.string cimport memset
@@ -53,7 +55,8 @@ cdef idx count_nonzero(const double* values, idx n) noexcept nogil:
     return count
 
 
-cdef int index_rows(Rows* rows, Arena arena, Factor matrix, idx n, idx m, idx entries) except -1 nogil:
+cdef int index_rows(Rows* rows, Arena arena, Factor matrix, idx n, idx m,
+                    idx entries) except -1 nogil:
     cdef idx i, k, used = 0
     cdef double value
     rows.start = arena.indices(n + 1)

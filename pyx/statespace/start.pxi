@@ -1,4 +1,6 @@
 # Splitting the first state into a covariance and columns (see columns.pxi).
+#
+# Needs arena, vectors, ldl and system.
 
 from libc.math cimport INFINITY, sqrt
 

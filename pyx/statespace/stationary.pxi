@@ -1,4 +1,6 @@
 # The stationary start, a = c + T a and P = T P T' + R Q R', and its adjoint.
+#
+# Needs arena, vectors, products, matrices, stein, refinement, sylvester and system.
 
 cimport numpy as cnp
 

@@ -3,6 +3,8 @@
 # The gains of the last period, still on the tape, then serve until the next gap. Intercepts may
 # go on varying. "Stopped" means to within round-off, so the shortcut changes no digit that the
 # full recursion has right.
+#
+# Needs arena, vectors, products, ldl, transition, system, observations and filter.
 
 from libc.math cimport fabs, log, sqrt
 

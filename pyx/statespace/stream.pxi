@@ -1,6 +1,9 @@
 # The filter one step at a time, as the base of fastkf.OnlineFilter.
 #
 # A step is too short to be worth releasing the GIL, so each one is also atomic.
+#
+# Needs arena, vectors, transition, system, observations, filter, columns, deferred_collapse and
+# augmented_filter.
 
 cimport numpy as cnp
 from cpython.float cimport PyFloat_AS_DOUBLE
@@ -22,7 +25,7 @@ cdef class Stream:
     cdef double* diffuse  # (columns, m)
     cdef idx periods  # that time-varying matrices cover; 0 if there are none
     cdef readonly bint _updated  # in this period
-    # Until the univariate filter takes over, the state is more than a mean and a covariance. The data
+    # Under the augmented filter, the state is more than a mean and a covariance. The data
     # so far, a row per period, then serve to save it and to restore it after an error.
     cdef readonly bytearray _history
 
@@ -45,7 +48,7 @@ cdef class Stream:
 
     def _resume(self, idx period, bint updated, cnp.ndarray mean not None, cnp.ndarray cov not None,
                 idx count, double loglike):
-        """Go on, after _begin(), from a state that the univariate filter had reached."""
+        """Go on, after _begin(), from a state of the univariate filter."""
         cdef idx m = self.model().m
         if period < 0 or 0 < self.periods < period + updated:
             raise ValueError("the model does not cover that period")

@@ -1,4 +1,6 @@
 # A model, packed once for the kernels, and what can be known of it before any data arrive.
+#
+# Needs arena, vectors, products, matrices, ldl, sparse, transition, relabel and start.
 
 cimport cython
 cimport numpy as cnp
@@ -180,7 +182,7 @@ cdef int survey_observations(Model* s, Arena arena) except -1 nogil:
     cdef const double* z
     cdef double* work = NULL
     cdef double* shocks = arena.zeros(ld)
-    cdef idx changed, first_changed = 0  # rows of Z, since the period before and since the last test
+    cdef idx changed, first_changed = 0  # rows of Z, since the last period and the last test
     cdef vec squares, sums
     cdef Ldl f
     allocate_ldl(&f, arena, p)

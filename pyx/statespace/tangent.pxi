@@ -5,6 +5,8 @@
 #
 # It is the plain covariance recursion, for uncorrelated errors. A diffuse start adds Koopman's
 # P_inf, which can lose all its digits: the caller must compare the terms with the filter's.
+#
+# Needs arena, vectors, products, transition, system and observations.
 
 cimport numpy as cnp
 from libc.math cimport INFINITY, log

@@ -1,4 +1,6 @@
 # Which parts of a gradient are wanted, and the sums that make them up.
+#
+# Needs arena, vectors, products, system and stationary.
 
 from libc.string cimport memset
 
@@ -62,7 +64,8 @@ cdef void write_cov_total(double* out, const Total* x, idx periods, idx size) no
         out += size * size
 
 
-cdef int selection_adjoint(double* of_selection, double* of_cov, Arena arena, const double* of_noise,
+cdef int selection_adjoint(double* of_selection, double* of_cov, Arena arena,
+                           const double* of_noise,
                            Path selection, Path cov, idx n, idx m, idx r) except -1 nogil:
     """From the gradient G of R Q R' in n periods, those of R and Q: 2 G R Q and R'G R."""
     cdef Total selection_total, cov_total

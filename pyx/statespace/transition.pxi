@@ -1,4 +1,6 @@
 # Applying a transition T to means (T x) and covariances (T P T').
+#
+# Needs arena, vectors, products and sparse.
 
 from libc.math cimport fabs
 

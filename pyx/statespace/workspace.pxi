@@ -1,6 +1,9 @@
 # The engine for a fit: one vector of numbers, refilled and evaluated without Python.
 #
 # Each evaluation packs the model afresh, in memory that the first few have left behind.
+#
+# Needs arena, vectors, ldl, covariance, system, stationary, filter, totals, augmented_filter,
+# gradient_terms, gradient, passes and checkpoints.
 
 cimport cython
 cimport numpy as cnp
@@ -109,6 +112,10 @@ cdef class Workspace(Pass):
     @property
     def capsule(self):
         return export(&self.engine, "Engine")
+
+    @property
+    def fragile(self):
+        return self.engine.fragile
 
     def want(self, idx part, bint diagonal=False):
         """Mark one of the nine arrays as moved, or just the diagonal of a covariance."""
@@ -312,7 +319,7 @@ cdef class Workspace(Pass):
 
     cdef int run(self, double budget) except -1 nogil:
         cdef int verdict = self.build(False)
-        self.constrained = False
+        self.constrained = self.engine.fragile = False
         if verdict != ACCEPTED:
             return verdict
         if budget < self.gradient_cost(0):
@@ -341,6 +348,8 @@ cdef class Workspace(Pass):
             prepare_backward(&self.model, self.arena)
             find_gradient(self, &self.totals, &self.model, &self.wanted, True)
             self.constrained = self.augmented.constrained
+            self.engine.fragile = (self.augmented.deferred.ever_open
+                                   or self.augmented.diffuse_periods > 2 * self.model.m + 8)
         if self.f.status != FINE or self.constrained or not self.write_gradient():
             return REJECTED
         return ACCEPTED

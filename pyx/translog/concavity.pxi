@@ -2,6 +2,8 @@
 # where C[t] = diag(v[t]) - v[t] v[t]' without the last input. B leads the point, by lower rows.
 #
 # Years are the last axis of every array, so each loop over them runs on vectors.
+#
+# Needs arena, vectors and matrices.
 
 cimport cython
 cimport numpy as cnp

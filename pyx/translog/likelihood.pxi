@@ -14,6 +14,8 @@
 # The engine sees z reflected in a mirror H that spreads its largest shock over all entries. An
 # entry with almost no shock would send the engine to its slower and less precise vague start. The
 # likelihood does not depend on H, so the gradient takes it as constant.
+#
+# Needs arena, vectors, products, matrices and lu.
 
 cimport cython
 cimport numpy as cnp
@@ -86,8 +88,8 @@ cdef class Likelihood:
         for i in range(periods):
             buffer_of(design, periods * n * m)[(i + 1) * n * m - 1] = 1
         self.workspace = Workspace(
-            (transition, design, np.eye(m).reshape(1, m, m), np.zeros((1, m, m)), np.zeros((1, n, n)),
-             np.zeros((1, m)), np.zeros((periods, n)), np.zeros(m), start_cov),
+            (transition, design, np.eye(m).reshape(1, m, m), np.zeros((1, m, m)),
+             np.zeros((1, n, n)), np.zeros((1, m)), np.zeros((periods, n)), np.zeros(m), start_cov),
             [0] * (m - 1) + [-1], y, False)
         self.engine = <Engine*>table_of(self.workspace, "Engine")
         self.design = m * m

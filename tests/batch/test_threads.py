@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import fastkf as fk
+from fastkf._threads import share
 from fastkf.batch import _compute
-from fastkf.batch._threads import share
 
 from .compare import COUNT, FORECAST, SMOOTHED, trend, walks
 
@@ -66,13 +66,14 @@ def test_tasks_really_run_side_by_side():
 def test_an_error_in_another_thread_is_raised():
     raised = threading.Event()
 
-    def work(_):
-        if threading.current_thread() is not threading.main_thread():
+    def work(item):
+        if item == 0:
             raise MemoryError("in a helper")
         assert raised.wait(30)
 
     with pytest.raises(MemoryError, match="in a helper"):
         share(work, range(2), 2, raised.set)
+    assert raised.is_set()
 
 
 @pytest.mark.parametrize("workers", [1, 2])

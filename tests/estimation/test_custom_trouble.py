@@ -224,3 +224,9 @@ def test_a_bad_model_is_refused(y, build, params, message):
 def test_a_bad_option_is_named(name):
     with pytest.raises(fk.InputError, match=name):
         fk.CustomModel(NILE, local_level, VARIANCES).fit(**{name: -1})
+
+
+def test_a_log_variance_is_not_left_on_its_plateau(nile):
+    params = {"a": Parameter.free(), "b": Parameter.free()}
+    fit = fk.CustomModel(NILE * 1e6, lambda a, b: local_level(np.exp(a), np.exp(b)), params).fit()
+    assert_allclose(np.exp(fit.params), nile.params * 1e12, rtol=1e-6)

@@ -21,6 +21,7 @@ import numpy as np
 import pytest
 
 import fastkf as fk
+from fastkf._threads import threads
 from fastkf.estimation import _repeat
 from tests.estimation.custom_models import VARIANCES, local_level
 from tests.statespace import models
@@ -162,7 +163,7 @@ def test_the_callers_errstate_holds_on_every_worker(client):
         for options in ({}, {"workers": 2}, {"executor": client.get_executor()}):
             with pytest.raises(FloatingPointError):
                 fk.repeat(overflow, 2, **options)
-        with _repeat.threads(2) as each, pytest.raises(FloatingPointError):
+        with threads(2) as each, pytest.raises(FloatingPointError):
             list(each(overflow, [0]))
 
 

@@ -6,6 +6,7 @@ import pytest
 import fastkf as fk
 from fastkf.compat import filterpy
 from fastkf.models.capital_technology import PAPER_ESTIMATES, Equilibrium
+from tests.estimation import custom_models
 from tests.models.translog.reference import two_inputs
 from tests.regulator.exact import random_problem
 from tests.statespace import models
@@ -39,6 +40,14 @@ def diffuse_smoother():
 def stationary_gradient():
     model, y = engine(initial=fk.Initial.stationary())
     return lambda: model.replace(obs_intercept=None).gradient(y).transition
+
+
+@register
+def custom_fits():
+    y, params = fk.datasets.nile().to_numpy(), custom_models.VARIANCES
+    builds = custom_models.local_level, lambda level, noise: models.local_level(level, noise**1.1)
+    both = [fk.CustomModel(y[:30], build, params) for build in builds]
+    return lambda: [model.fit(cov="opg").std_errors.to_numpy() for model in both]
 
 
 @register

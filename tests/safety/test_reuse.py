@@ -16,7 +16,7 @@ from .calls import CALLS
 
 pytestmark = [pytest.mark.kernel, pytest.mark.parametrize("name", CALLS)]
 THREADS = 4
-FITS = "vintage", "ces", "translog"  # these take milliseconds
+FITS = "vintage", "ces", "translog", "custom_fits"  # these take milliseconds
 
 
 class Heap(ctypes.Structure):

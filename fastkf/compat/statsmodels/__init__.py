@@ -21,6 +21,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 from fastkf.compat.statsmodels._model import BORROWED, attach, detach, fast_class, obstacle
+from fastkf.compat.statsmodels._model import _blank as _blank
 from fastkf.compat.statsmodels._record import OPEN_RECORDS, Record
 from fastkf.compat.statsmodels._smoother import FastSmoother
 
@@ -129,8 +130,3 @@ def _check_version(depth: int) -> None:
             FastKFWarning,
             stacklevel=depth,
         )
-
-
-def _blank(plain: Any) -> Any:
-    """An accelerated object with no state yet. Stored pickles call this, so it must never move."""
-    return object.__new__(FastSmoother if plain is SimulationSmoother else fast_class(plain))

@@ -9,7 +9,7 @@ from fastkf._kernels.kalman import Workspace
 from fastkf.compat.statsmodels._likelihood import Task, at_best_scale, check
 from fastkf.compat.statsmodels._reading import start_blocks
 from fastkf.compat.statsmodels._record import Unsupported
-from fastkf.statespace._gradient import split_numbers
+from fastkf.statespace import split_numbers
 
 
 class Slope(NamedTuple):

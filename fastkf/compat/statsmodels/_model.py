@@ -114,8 +114,6 @@ def fast_class(plain: Any) -> Any:
         attach(self, borrow=self in BORROWED)
 
     def reduce(self: Any, protocol: int) -> Any:
-        from fastkf.compat.statsmodels import _blank
-
         recipe = plain.__reduce_ex__(self, max(protocol, 2))
         return (_blank, (plain,), *recipe[2:]) if recipe[0] is copyreg.__newobj__ else recipe  # type: ignore[attr-defined]
 
@@ -130,3 +128,17 @@ def fast_class(plain: Any) -> Any:
         "initialize_statespace": initialize_statespace,
     }
     return type(plain)(plain.__name__, bases, members)
+
+
+def _blank(plain: Any) -> Any:
+    """An accelerated object with no state yet."""
+    return object.__new__(FastSmoother if plain is SimulationSmoother else fast_class(plain))
+
+
+def _reduce_smoother(smoother: FastSmoother) -> tuple[Any, ...]:
+    state = {name: value for name, value in vars(smoother).items() if name != "_notes"}
+    return _blank, (SimulationSmoother,), state
+
+
+_blank.__module__ = "fastkf.compat.statsmodels"  # stored pickles call it there, for ever
+copyreg.pickle(FastSmoother, _reduce_smoother)

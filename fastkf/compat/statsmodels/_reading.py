@@ -8,8 +8,7 @@ from fastkf._arrays import DOUBLE_TOLERANCE, Array, finite_copy, tidy_covariance
 from fastkf._errors import InputError, NumericalError
 from fastkf._kernels import kalman
 from fastkf.compat.statsmodels._record import NoLikelihood, Unsupported
-from fastkf.statespace._initial import check_prior
-from fastkf.statespace._stationary import solve_stationary
+from fastkf.statespace import check_prior, solve_stationary
 
 
 class Model(NamedTuple):

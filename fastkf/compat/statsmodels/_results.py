@@ -11,11 +11,10 @@ import numpy as np
 from fastkf._arrays import Array, writable
 from fastkf._kernels import kalman
 from fastkf._memory import require_memory
-from fastkf.compat._moments import times, turned
+from fastkf.compat import times, turned
 from fastkf.compat.statsmodels._reading import Model
 from fastkf.compat.statsmodels._record import Unsupported
-from fastkf.statespace._disturbances import shock_cov, shock_mean
-from fastkf.statespace._matrices import Matrices
+from fastkf.statespace import Matrices, shock_cov, shock_mean
 
 
 def _after(stack: Array, matrices: Array) -> Array:

@@ -12,7 +12,7 @@ from fastkf._arrays import Array
 from fastkf.compat.statsmodels._likelihood import LOG_TWO_PI, Task
 from fastkf.compat.statsmodels._reading import Model, stacks, start_blocks
 from fastkf.compat.statsmodels._record import Unsupported
-from fastkf.statespace._stationary import stationary_change
+from fastkf.statespace import stationary_change
 
 
 def _read_changes(ssm: Any, model: Model) -> tuple[Array, ...]:

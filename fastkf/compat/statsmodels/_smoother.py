@@ -49,12 +49,6 @@ class FastSmoother(SimulationSmoother):  # type: ignore[misc]
     def _notes(self) -> Notes:
         return Notes()
 
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        from fastkf.compat.statsmodels import _blank
-
-        state = {name: value for name, value in vars(self).items() if name != "_notes"}
-        return _blank, (SimulationSmoother,), state
-
     def loglike(self, **options: Any) -> Any:
         notes = self._notes
         try:

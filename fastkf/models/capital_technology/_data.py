@@ -8,7 +8,7 @@ import pandas as pd
 
 from fastkf._arguments import as_list
 from fastkf._errors import InputError
-from fastkf.models._table import Table
+from fastkf.models import Table
 from fastkf.models.capital_technology._variables import FLOWS, OBSERVABLE
 
 _LONGEST_GAP = 100

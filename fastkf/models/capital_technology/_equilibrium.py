@@ -11,7 +11,7 @@ import pandas as pd
 from fastkf._arguments import calendar_year, generator, one_of, real_number, whole_number
 from fastkf._arrays import Array
 from fastkf._errors import InputError, NumericalError
-from fastkf.estimation._repeat import Seed
+from fastkf.estimation import Seed
 from fastkf.models.capital_technology._cost import ARGUMENTS, cost_hessian
 from fastkf.models.capital_technology._data import read_variables
 from fastkf.models.capital_technology._firm import TIMINGS, as_regulator, solve_firm, technology
@@ -31,7 +31,7 @@ from fastkf.models.capital_technology._variables import (
     STATES,
     VARIABLES,
 )
-from fastkf.plot._panels import draw_panels
+from fastkf.plot import draw_panels
 from fastkf.regulator import Regulator
 from fastkf.statespace import StateSpace
 

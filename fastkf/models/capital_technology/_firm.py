@@ -31,10 +31,7 @@ from fastkf.models.capital_technology._variables import (
     PLACE,
     STOCKS,
 )
-from fastkf.regulator import Regulator, solve_discrete_sylvester
-from fastkf.regulator._diagnosis import CONTROL
-from fastkf.regulator._inputs import Problem
-from fastkf.regulator._riccati import solve_problem
+from fastkf.regulator import CONTROL, Problem, Regulator, solve_discrete_sylvester, solve_problem
 
 TIMINGS = ("current", "lagged")
 N = len(FIRM_STATES)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastkf._arrays import Array
 from fastkf._errors import InputError
-from fastkf.estimation._diagnostics import ljung_box
+from fastkf.estimation import ljung_box
 
 
 def goodness(

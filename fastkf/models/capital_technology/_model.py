@@ -9,8 +9,7 @@ import pandas as pd
 
 from fastkf._arguments import flag, one_of, whole_number
 from fastkf._errors import FastKFWarning, InputError
-from fastkf.estimation import CustomModel
-from fastkf.estimation._repeat import Seed
+from fastkf.estimation import CustomModel, Seed
 from fastkf.models.capital_technology._coordinates import Coordinates
 from fastkf.models.capital_technology._data import read_data
 from fastkf.models.capital_technology._firm import TIMINGS

@@ -13,7 +13,7 @@ import pandas as pd
 
 from fastkf._arguments import as_list, calendar_year
 from fastkf._errors import InputError, NumericalError
-from fastkf.estimation._hypothesis import HypothesisTest, chi_square_test
+from fastkf.estimation import HypothesisTest, chi_square_test
 from fastkf.models.capital_technology._data import span
 from fastkf.models.capital_technology._variables import FLOWS
 from fastkf.statespace import StateSpace

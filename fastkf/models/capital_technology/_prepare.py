@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fastkf._errors import InputError
-from fastkf.models._table import Table
+from fastkf.models import Table
 from fastkf.models.capital_technology._data import folded, read_annual, scale_to_unit
 
 Yearly = TypeVar("Yearly", pd.Series, pd.DataFrame)

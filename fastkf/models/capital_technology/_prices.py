@@ -12,6 +12,7 @@ import pandas as pd
 
 from fastkf._arrays import Array
 from fastkf._errors import InputError
+from fastkf.estimation import least_squares
 from fastkf.models.capital_technology._goodness import goodness
 from fastkf.models.capital_technology._parameters import (
     LAGS,
@@ -53,12 +54,16 @@ def fit_price(
     phi = np.array([fixed.get(own, 0.0) for own in LAGS[name]])
     free = [j for j, own in enumerate(LAGS[name]) if own not in fixed]
     cov, constrained = np.zeros((3, 3)), False
-    if free:
-        phi[free], _, rank, _ = np.linalg.lstsq(x[:, free], y - x @ phi, rcond=1e-10)
-        if rank < len(free):
+
+    def check(left: Array, lengths: Array) -> None:
+        if (left[:-1] <= 1e-10 * lengths[:-1].max()).any():
             raise InputError(
                 f"The lags of {name} are collinear, so they do not identify its process."
             )
+
+    if free:
+        ols = least_squares(y - x @ phi, x[:, free], check)
+        phi[free] = ols.coefficients
         limit = largest_estimate(fixed["discount"])
         if constrained := constrain and largest_root(*phi) > limit:
             if len(free) == 2:
@@ -77,8 +82,7 @@ def fit_price(
             )
         cov[2, 2] = sigma**2 / (2 * df)
     if free:
-        inverse = np.linalg.pinv(x[:, free])
-        cov[np.ix_(free, free)] = nan if constrained else sigma**2 * inverse @ inverse.T
+        cov[np.ix_(free, free)] = nan if constrained else sigma**2 * ols.inverse
     values = dict(zip(names, [*phi.tolist(), sigma], strict=True))
     return PriceProcess(name, values, estimated, cov, bool(constrained), levels, residuals)
 

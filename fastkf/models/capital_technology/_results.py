@@ -11,8 +11,7 @@ import pandas as pd
 from fastkf._arguments import flag, one_of, whole_number
 from fastkf._arrays import Array
 from fastkf._errors import InputError, NumericalError
-from fastkf.estimation import CustomResults, HypothesisTest, Results
-from fastkf.estimation._report import Grid, number
+from fastkf.estimation import CustomResults, Grid, HypothesisTest, Results, number
 from fastkf.models.capital_technology._data import scale_to_unit, span
 from fastkf.models.capital_technology._equilibrium import Equilibrium
 from fastkf.models.capital_technology._goodness import goodness
@@ -23,7 +22,7 @@ from fastkf.models.capital_technology._prepare import read_yearly
 from fastkf.models.capital_technology._prices import PriceProcess, price_table
 from fastkf.models.capital_technology._two_step import STEP, joint_uncertainty
 from fastkf.models.capital_technology._variables import FLOWS, STOCKS
-from fastkf.plot._panels import draw_bands
+from fastkf.plot import draw_stock_bands
 from fastkf.statespace import StateSpace
 
 if TYPE_CHECKING:
@@ -296,7 +295,7 @@ class CapitalTechnologyResults(Results):
             lines = _rescaled(benchmark, table[stock, "mean"])
         bands = {name: table.loc[:, name] for name in STOCKS if stock in (None, name)}
         label = f"{kind.capitalize()} {stock or 'stock'}"
-        return draw_bands(bands, lines, ax=ax, label=label, level=level, skip=_SETTLING)
+        return draw_stock_bands(bands, lines, ax=ax, label=label, level=level, skip=_SETTLING)
 
     def _added_variance(self, kind: str) -> Array:
         """What the error of the estimates adds. It takes two filters a parameter, so it is kept."""

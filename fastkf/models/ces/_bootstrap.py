@@ -4,32 +4,24 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cache, cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from fastkf._arguments import confidence_level, one_of
 from fastkf._errors import FastKFWarning, NumericalError
 from fastkf._kernels import ces
-from fastkf.estimation import Bootstrap
-from fastkf.estimation._report import Summarised, Summary
-from fastkf.models._table import Floats, Mask
+from fastkf.estimation import Bootstrap, cached_index
+from fastkf.models import Floats, Mask
 from fastkf.models.ces._equation import Equation
 from fastkf.models.ces._fits import Fits, elasticity
 from fastkf.models.ces._search import Candidate
-from fastkf.plot._charts import draw_histogram
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 BLOCK = 500  # draws that share a generator: seeding one takes longer than several fits
 _LOW_ACCEPTANCE = 0.5
 
 
-class CESBootstrap(Summarised):
-    """The accepted draws of a `CESResults.bootstrap`, with the interface of `fastkf.Bootstrap`."""
+class CESBootstrap(Bootstrap):
+    """The accepted draws of a `CESResults.bootstrap`. Its plot is of σ by default."""
 
     def __init__(
         self,
@@ -39,76 +31,29 @@ class CESBootstrap(Summarised):
         title: str,
         notes: Sequence[str],
     ) -> None:
-        self._rows, self._count = np.flatnonzero(accepted), len(draws)
-        note = f"Accepted {len(self._rows):,} of {len(draws):,} draws ({self.acceptance:.1%})."
-        if len(self._rows) < 2:
+        rows = np.flatnonzero(accepted)
+        self._acceptance = len(rows) / len(draws)
+        note = f"Accepted {len(rows):,} of {len(draws):,} draws ({self.acceptance:.1%})."
+        if len(rows) < 2:
             raise NumericalError(f"{note} Intervals need more: relax the rules for acceptance.")
         if self.acceptance < _LOW_ACCEPTANCE:
             warnings.warn(f"{note} Intervals describe only those.", FastKFWarning, stacklevel=3)
-        self._params, self._title, self._notes = dict(params), title, [note, *notes]
-        self._values = draws.take(self._rows, axis=0)
-        self._failed = np.flatnonzero(~np.isfinite(draws[:, 0]))
+        failed = np.flatnonzero(~np.isfinite(draws[:, 0]))
+        self._failures = dict.fromkeys(failed.tolist(), "sigma is not finite.")
+        names, estimates = cached_index(*params), np.array(list(params.values()))
+        self._keep(names, estimates, draws.take(rows, axis=0), rows, title, [note, *notes])
 
     @property
     def acceptance(self) -> float:
         """The share of the draws that were kept."""
-        return len(self._rows) / self._count
+        return self._acceptance
 
-    @property
-    def draws(self) -> pd.DataFrame:
-        """One row of estimates per accepted draw."""
-        index = pd.Index(self._rows, name="replicate", copy=True)
-        return pd.DataFrame(self._values, index, list(self._params), copy=True)
-
-    @property
-    def failures(self) -> dict[int, str]:
-        """The draws that have no estimate, and why. They are never accepted."""
-        return dict.fromkeys(self._failed.tolist(), "sigma is not finite.")
-
-    @property
-    def std_errors(self) -> pd.Series:
-        """The standard deviations of the draws."""
-        return self._general.std_errors
-
-    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Percentile intervals, in the columns ``lower`` and ``upper``."""
-        tail, ranks = (1 - confidence_level(level)) / 2, np.arange(len(self._rows), dtype=float)
-        places = ranks[-1] * np.array([tail, 1 - tail])
-        ends = np.array([np.interp(places, ranks, own) for own in np.sort(self._values.T)])
-        return pd.DataFrame(ends, _labels(*self._params).view(), _labels("lower", "upper").view())
-
-    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
-        """One row per parameter: estimate, std_error, lower and upper."""
-        return self._general.tidy(level=level)
-
-    def summary(self, *, level: float = 0.95) -> Summary:
-        """A report in text and HTML."""
-        return self._general.summary(level=level)
-
-    def plot(
-        self, *, ax: Axes | None = None, param: str | None = None, level: float = 0.95
-    ) -> Axes:
-        """Draw the histogram of one parameter, by default σ, around its interval."""
-        param = "sigma" if param is None else param
-        one_of("param", param, list(self._params))
-        lower, upper = self.conf_int(level=level).loc[param].to_numpy()
-        draws, estimate = self.draws[param], self._params[param]
+    def _shown(self, draws: pd.Series, lower: float, upper: float) -> pd.Series:
+        """σ is a ratio, so its tails would squeeze the rest into one bar."""
         shown = draws[draws.between(2 * lower - upper, 2 * upper - lower)]
-        if len(shown) < len(draws):
-            shown = shown.rename(f"{param} ({len(draws) - len(shown)} draws lie beyond the axis)")
-        return draw_histogram(shown, estimate, (lower, upper), ax=ax, level=level)
-
-    @cached_property
-    def _general(self) -> Bootstrap:
-        """Made on demand: it checks the draws one by one, which costs more than fitting them."""
-        params = pd.Series(self._params)
-        return Bootstrap(params, list(self._values), title=self._title, notes=self._notes)
-
-
-@cache
-def _labels(*names: str) -> pd.Index:
-    """An index of text takes pandas as long to build as a hundred draws take to fit."""
-    return pd.Index(names)
+        if beyond := len(draws) - len(shown):
+            return shown.rename(f"{draws.name} ({beyond} draws lie beyond the axis)")
+        return shown
 
 
 class Resampler:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fastkf._arguments import as_list
 from fastkf._errors import InputError
-from fastkf.models._table import Codes, Floats, Indices, Mask, Table, plain_repr
+from fastkf.models import Codes, Floats, Indices, Mask, Table, plain_repr
 
 _LONGEST_SPAN = 10_000
 _SHOWN = 5

@@ -5,11 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from fastkf.estimation import HypothesisTest
-from fastkf.estimation._diagnostics import jarque_bera
-from fastkf.estimation._hypothesis import chi_square_test
-from fastkf.estimation._report import Grid, number
-from fastkf.models._table import Floats
+from fastkf.estimation import Grid, HypothesisTest, chi_square_test, jarque_bera, number
+from fastkf.models import Floats
 from fastkf.models.ces._search import Candidate
 
 

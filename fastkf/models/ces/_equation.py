@@ -9,7 +9,7 @@ import numpy as np
 
 from fastkf._errors import InputError
 from fastkf._kernels import ces
-from fastkf.models._table import Floats, Indices
+from fastkf.models import Floats, Indices
 from fastkf.models.ces._data import SampleError, spans
 
 _SPARE = 5  # equations beyond the coefficients; with fewer, the tests mean nothing

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastkf._errors import InputError, NumericalError
-from fastkf.models._table import Floats, Indices
+from fastkf.estimation import LeastSquares, least_squares
+from fastkf.models import Floats, Indices
 from fastkf.models.ces._data import SampleError, spans
 
 _SPARE = 6  # observations beyond the coefficients
@@ -55,7 +56,7 @@ class Estimate:
 
 
 def ols(problem: Problem, options: Options) -> Estimate:
-    return _regress(problem, problem.y, problem.design, problem.years)
+    return _estimate(problem, problem.y, problem.design, problem.years)
 
 
 def prais_winsten(problem: Problem, options: Options) -> Estimate:
@@ -69,7 +70,7 @@ def prais_winsten(problem: Problem, options: Options) -> Estimate:
                 'Prais-Winsten needs one inside (-1, 1). Try method="lags".'
             )
         white = np.vstack([np.sqrt(1 - rho**2) * data[0], data[1:] - rho * data[:-1]])
-        return _regress(problem, white[:, 0], white[:, 1:], problem.years)
+        return _estimate(problem, white[:, 0], white[:, 1:], problem.years)
 
     return _with_ar1(problem, ols(problem, options), given, options.iterate)
 
@@ -94,12 +95,12 @@ def generalized_iv(problem: Problem, options: Options) -> Estimate:
     def given(rho: float) -> Estimate:
         left, right = y[1:] - rho * y[:-1], design[1:] - rho * design[:-1]
         projected = span @ (span.T @ right)
-        coefficients, inverse = least_squares(problem, left, projected)
+        _, coefficients, inverse, *_ = regress(problem, left, projected)
         residuals = left - right @ coefficients
         if options.iterate:
             # x is endogenous, so the error in ρ is not independent of the slope's.
             lagged = y[:-1] - design[:-1] @ coefficients
-            inverse = least_squares(problem, left, np.column_stack([projected, lagged]))[1]
+            inverse = regress(problem, left, np.column_stack([projected, lagged])).inverse
             inverse = inverse[:-1, :-1]
         cov = residuals @ residuals / len(y) * inverse
         return Estimate(coefficients, cov, years, left, right, residuals, None, instruments=span)
@@ -114,10 +115,10 @@ def saikkonen(problem: Problem, options: Options) -> Estimate:
     rows, change = np.arange(lags + 1, n - lags), np.diff(problem.x, prepend=np.nan)
     added = [change[rows + shift] for shift in range(-lags, lags + 1)]
     design = np.column_stack([problem.design[rows], *added])
-    fit = _regress(problem, problem.y[rows], design, problem.years[rows])
+    fit = _estimate(problem, problem.y[rows], design, problem.years[rows])
     errors = fit.residuals
     past = np.column_stack([errors[order - i : -i] for i in range(1, order + 1)])
-    phi = least_squares(problem, errors[order:], past)[0]
+    phi = regress(problem, errors[order:], past).coefficients
     if phi.sum() >= 1:
         raise NumericalError(
             f"The residuals of {problem.source} have autoregressive coefficients that sum to "
@@ -134,7 +135,7 @@ def with_lags(problem: Problem, options: Options) -> Estimate:
     require(problem, len(problem.y) - lags, problem.design.shape[1] + 2 * lags)
     added = [z[lags - i : -i] for i in range(1, lags + 1) for z in (problem.y, problem.x)]
     design = np.column_stack([problem.design[lags:], *added])
-    return _regress(problem, problem.y[lags:], design, problem.years[lags:])
+    return _estimate(problem, problem.y[lags:], design, problem.years[lags:])
 
 
 METHODS: dict[str, tuple[str, Callable[[Problem, Options], Estimate]]] = {
@@ -161,26 +162,23 @@ def basis(columns: Floats) -> Floats:
     return np.asarray(left[:, singular > _FLAT])
 
 
-def least_squares(problem: Problem, y: Floats, design: Floats) -> tuple[Floats, Floats]:
-    """The coefficients, and the inverse of design' design."""
-    triangle = np.asarray(np.linalg.qr(np.column_stack([design, y]), mode="r"))
-    # Data in logs have no units, so a column that is this small is round-off.
-    lengths = np.maximum(np.linalg.norm(triangle, axis=0), 1)
-    if (np.abs(triangle.diagonal()) <= _FLAT * lengths).any():
-        raise InputError(
-            f"In {problem.source} over {spans(problem.years)}, one variable is an exact function "
-            "of the others, the constant and the trends, so nothing can be estimated."
-        )
-    inverse = np.linalg.inv(triangle[:-1, :-1])
-    return inverse @ triangle[:-1, -1], inverse @ inverse.T
+def regress(problem: Problem, y: Floats, design: Floats) -> LeastSquares:
+    def check(left: Floats, lengths: Floats) -> None:
+        # Data in logs have no units, so a column that is this small is round-off.
+        if (left <= _FLAT * np.maximum(lengths, 1)).any():
+            raise InputError(
+                f"In {problem.source} over {spans(problem.years)}, one variable is an exact "
+                "function of the others, the constant and the trends, so nothing can be estimated."
+            )
+
+    return least_squares(y, design, check)
 
 
-def _regress(problem: Problem, y: Floats, design: Floats, years: Indices) -> Estimate:
+def _estimate(problem: Problem, y: Floats, design: Floats, years: Indices) -> Estimate:
     require(problem, *design.shape)
-    coefficients, inverse = least_squares(problem, y, design)
-    residuals, df = y - design @ coefficients, len(y) - design.shape[1]
-    cov = residuals @ residuals / df * inverse
-    return Estimate(coefficients, cov, years, y, design, residuals, df)
+    fit = regress(problem, y, design)
+    cov = fit.variance * fit.inverse
+    return Estimate(fit.coefficients, cov, years, y, design, fit.residuals, fit.df)
 
 
 def _with_ar1(

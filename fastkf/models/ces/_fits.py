@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtr, chdtrc
 
 from fastkf._kernels import ces
-from fastkf.models._table import Floats, Mask
+from fastkf.models import Floats, Mask
 from fastkf.models.ces._prior import Prior, posterior, prior_root
 
 _LOG_2PI = float(np.log(2 * np.pi))

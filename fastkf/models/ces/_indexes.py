@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 from fastkf.models.ces._data import Annual, Inputs
 
 

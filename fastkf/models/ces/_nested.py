@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fastkf._errors import FastKFWarning, InputError
-from fastkf.estimation import HypothesisTest, Results
-from fastkf.estimation._report import Grid, number
+from fastkf.estimation import Grid, HypothesisTest, Results, number
 from fastkf.models.ces._data import Annual, Inputs, column_names
 from fastkf.models.ces._indexes import chain, paasche
 from fastkf.models.ces._model import CESModel

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 from fastkf.models.ces._prior import prior_root
 from fastkf.models.ces._search import Candidate
 from fastkf.statespace import Initial, StateSpace

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastkf._arguments import as_list, real_number
 from fastkf._errors import InputError
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 
 _SCAN = np.linspace(0, 1, 65)
 _HALVINGS = 42

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fastkf._arguments import as_list, calendar_year, flag, one_of, whole_number
 from fastkf._errors import FastKFWarning, InputError, NumericalError
-from fastkf.models._table import Floats, Indices
+from fastkf.models import Floats, Indices
 from fastkf.models.ces import _unit_roots
 from fastkf.models.ces._data import Annual, Inputs, SampleError, column_names, frozen_shares, spans
 from fastkf.models.ces._estimators import METHODS, Options, Problem

@@ -11,15 +11,22 @@ import pandas as pd
 
 from fastkf._arguments import whole_number
 from fastkf._errors import InputError, NumericalError
-from fastkf.estimation import HypothesisTest, Results
-from fastkf.estimation._diagnostics import ljung_box
-from fastkf.estimation._report import Grid, Summarised, Summary, number, report
-from fastkf.models._table import Floats
+from fastkf.estimation import (
+    Grid,
+    HypothesisTest,
+    Results,
+    Summarised,
+    Summary,
+    ljung_box,
+    number,
+    report,
+)
+from fastkf.models import Floats
 from fastkf.models.ces._data import spans
 from fastkf.models.ces._diagnostics import as_grid, as_table
 from fastkf.models.ces._estimators import METHODS, Estimate
 from fastkf.models.ces._regression_tests import durbin_watson, hausman
-from fastkf.plot._ces import draw_equations
+from fastkf.plot import draw_equations
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

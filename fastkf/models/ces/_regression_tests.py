@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from fastkf.estimation import HypothesisTest
-from fastkf.estimation._hypothesis import chi_square_test
-from fastkf.models._table import Floats
+from fastkf.estimation import HypothesisTest, chi_square_test
+from fastkf.models import Floats
 from fastkf.models.ces._estimators import Estimate, basis
 
 _MOST_EXACT = 2000  # years; the exact test takes a dense eigenvalue problem

@@ -11,10 +11,8 @@ import pandas as pd
 
 from fastkf._arguments import flag, one_of, whole_number
 from fastkf._errors import InputError, NumericalError
-from fastkf.estimation import Results, repeat
-from fastkf.estimation._repeat import Seed
-from fastkf.estimation._report import Grid
-from fastkf.models._table import Floats
+from fastkf.estimation import Grid, Results, Seed, repeat
+from fastkf.models import Floats
 from fastkf.models.ces import _paths
 from fastkf.models.ces._bootstrap import BLOCK, CESBootstrap, Resampler, lag_weights
 from fastkf.models.ces._data import frozen_shares, spans
@@ -28,7 +26,7 @@ from fastkf.models.ces._search import (
     check_smoothing,
     tabulate,
 )
-from fastkf.plot import _ces as charts
+from fastkf.plot import draw_bands, draw_innovations, draw_smoothing
 from fastkf.statespace import StateSpace
 
 if TYPE_CHECKING:
@@ -249,14 +247,12 @@ class CESResults(Results):
             return super().plot(ax=ax, params=params, level=level)
         critical = self._critical_value(level)
         if kind == "innovations":
-            return charts.draw_innovations(self.innovations, ax=ax, level=level)
+            return draw_innovations(self.innovations, ax=ax, level=level)
         if kind == "smoothing":
             table = self.smoothing_table(np.geomspace(1, 1e5, 41).tolist())
-            return charts.draw_smoothing(table, self.smoothing, critical, ax=ax, level=level)
+            return draw_smoothing(table, self.smoothing, critical, ax=ax, level=level)
         table = self._path(kind, level, steps)
-        return charts.draw_bands(
-            table, kind, steps, critical, ax=ax, level=level, title=self._label
-        )
+        return draw_bands(table, kind, steps, critical, ax=ax, level=level, title=self._label)
 
     def _path(self, kind: str, level: float, steps: int) -> pd.DataFrame:
         one_of("kind", kind, _paths.KINDS)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from fastkf._arguments import as_list, real_number, whole_number
 from fastkf._errors import InputError
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 from fastkf.models.ces._data import SampleError
 from fastkf.models.ces._equation import Equation, Ratios
 from fastkf.models.ces._fits import Fits

@@ -10,9 +10,8 @@ import pandas as pd
 
 from fastkf._arguments import as_list, generator, one_of, real_number, whole_number
 from fastkf._errors import InputError
-from fastkf.estimation import repeat
-from fastkf.estimation._repeat import Seed
-from fastkf.models._table import Floats
+from fastkf.estimation import Seed, repeat
+from fastkf.models import Floats
 from fastkf.models.ces._equation import regression_data
 from fastkf.models.ces._fits import Fits
 from fastkf.models.ces._search import Rules, check_rules, check_smoothing

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fastkf._errors import BuildError
-from fastkf.models._table import Floats
-from fastkf.models.ces._estimators import Problem, basis, least_squares, require
+from fastkf.models import Floats
+from fastkf.models.ces._estimators import Problem, basis, regress, require
 
 COLUMNS = ["statistic", "p_value", "critical_value"]
 
@@ -26,7 +26,7 @@ def unit_root(problem: Problem, series: Floats, test: str, lags: int) -> tuple[f
     """Against a stationary series around a linear trend."""
     require(problem, len(series) - lags - 1, lags + 3)
     time = np.linspace(0, 1, len(series))
-    least_squares(problem, series, np.column_stack([time, 1 - time]))  # refuses an exact line
+    regress(problem, series, np.column_stack([time, 1 - time]))  # refuses an exact line
     module = _optional("arch.unitroot")
     result = (module.ADF if test == "ADF" else module.PhillipsPerron)(series, lags=lags, trend="ct")
     return result.stat, result.pvalue, result.critical_values["5%"]
@@ -34,7 +34,7 @@ def unit_root(problem: Problem, series: Floats, test: str, lags: int) -> tuple[f
 
 def engle_granger(problem: Problem, trend: bool, lags: int) -> tuple[float, float, float]:
     require(problem, len(problem.y) - lags - 1, lags + 3)
-    least_squares(problem, problem.y, problem.design)  # refuses an exact fit
+    regress(problem, problem.y, problem.design)  # refuses an exact fit
     statistic, p_value, critical = _optional("statsmodels.tsa.stattools").coint(
         problem.y, problem.x, trend="ct" if trend else "c", maxlag=lags, autolag=None
     )
@@ -53,7 +53,7 @@ def johansen(problem: Problem, trend: bool, lags: int) -> Iterator[tuple[str, in
     now = changes[lags:]
     before = np.column_stack([levels[lags:-1], np.arange(n) if trend else np.ones(n)])
     others = [changes[lags - i : -i] for i in range(1, lags + 1)] + [np.ones((n, 1))] * trend
-    least_squares(problem, now[:, 0], np.column_stack([now[:, 1], before, *others]))  # full rank
+    regress(problem, now[:, 0], np.column_stack([now[:, 1], before, *others]))  # full rank
     short_run = basis(np.hstack(others)) if others else np.zeros((n, 1))
 
     def rest(columns: Any) -> Floats:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fastkf._arguments import one_of, real_number
 from fastkf._errors import InputError
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 from fastkf.models.ces._data import Annual, column_names, spans
 
 _ROLES = (

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 from fastkf.models.industry._regression import regress
 from fastkf.models.industry._sample import Sample
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from fastkf._arguments import as_list, flag, one_of, real_number
 from fastkf._errors import FastKFWarning, InputError, NumericalError
-from fastkf.models._table import Floats, plain_repr
+from fastkf.models import Floats, plain_repr
 from fastkf.models.industry._capital import Capital
 from fastkf.models.industry._hours import LabourDemand
 from fastkf.models.industry._inputs import (

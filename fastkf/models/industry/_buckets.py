@@ -12,9 +12,9 @@ import pandas as pd
 from fastkf import decay
 from fastkf._arguments import whole_number
 from fastkf._errors import InputError
-from fastkf.estimation._report import Grid, Summarised, Summary, number, report
-from fastkf.models._table import Floats
-from fastkf.plot._industry import draw_fit
+from fastkf.estimation import Grid, Summarised, Summary, number, report
+from fastkf.models import Floats
+from fastkf.plot import draw_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ import pandas as pd
 from fastkf._arguments import real_number, whole_number
 from fastkf._errors import FastKFWarning, InputError
 from fastkf.decay import Schedule
-from fastkf.models._table import Floats, Indices
+from fastkf.models import Floats, Indices
 from fastkf.models.industry._inputs import (
     ByIndustry,
     Columns,
@@ -19,8 +19,7 @@ from fastkf.models.industry._inputs import (
     read_year,
     vector,
 )
-from fastkf.models.vintage import Stock, vintage_stock
-from fastkf.models.vintage._settings import check_schedule
+from fastkf.models.vintage import Stock, check_schedule, vintage_stock
 
 _MOST_PRIOR_YEARS = 500
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from fastkf._arguments import as_list, real_number
 from fastkf._errors import InputError, NumericalError
-from fastkf.models._table import Floats
-from fastkf.models.industry._regression import LeastSquares
+from fastkf.estimation import LeastSquares
+from fastkf.models import Floats
 from fastkf.models.industry._specification import structural
 
 _FIRST_WEIGHT = 2.0**-20

@@ -7,9 +7,8 @@ import pandas as pd
 
 from fastkf._arguments import as_list
 from fastkf._errors import InputError
-from fastkf.estimation import Results
-from fastkf.estimation._report import Grid, number
-from fastkf.models._table import Floats
+from fastkf.estimation import Grid, Results, number
+from fastkf.models import Floats
 from fastkf.models.industry._inputs import ByIndustry, labelled, listing, vector
 from fastkf.models.industry._regression import FLAT, r_squared, regress
 

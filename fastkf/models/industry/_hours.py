@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fastkf._errors import FastKFWarning, InputError
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 from fastkf.models.industry._peaks import gaps, log_peaks
 from fastkf.models.industry._results import ProductivityResults
 from fastkf.models.industry._specification import STOCKS

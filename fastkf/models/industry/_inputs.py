@@ -10,7 +10,7 @@ import pandas as pd
 
 from fastkf._arguments import calendar_year, one_of
 from fastkf._errors import InputError
-from fastkf.models._table import Codes, Floats, Indices, Mask, Table, plain_repr, sort_order
+from fastkf.models import Codes, Floats, Indices, Mask, Table, plain_repr, sort_order
 
 Columns: TypeAlias = Mapping[str, Hashable] | None
 ByIndustry: TypeAlias = pd.Series | Mapping[Any, float]

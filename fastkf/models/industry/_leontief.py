@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fastkf._errors import InputError
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 from fastkf.models.industry._inputs import listing, read_year, square
 
 _MARGIN = 1e-9  # closer to 1 than this, round-off would decide the answer

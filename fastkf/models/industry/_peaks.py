@@ -5,7 +5,7 @@ import pandas as pd
 
 from fastkf._arguments import real_number
 from fastkf._errors import InputError
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 from fastkf.models.industry._inputs import Columns, Panel
 
 _ROUND_OFF = 1e-12  # in the log of output

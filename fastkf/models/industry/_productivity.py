@@ -8,7 +8,7 @@ import pandas as pd
 
 from fastkf._arguments import as_list
 from fastkf._errors import InputError
-from fastkf.models._table import plain_repr
+from fastkf.models import plain_repr
 from fastkf.models.industry._constraints import Constraints, read_constraints
 from fastkf.models.industry._inputs import Columns, Panel, listing, read_year, span
 from fastkf.models.industry._peaks import check_spill

@@ -5,7 +5,7 @@ import pandas as pd
 
 from fastkf._arguments import real_number, whole_number
 from fastkf._errors import InputError, NumericalError
-from fastkf.models._table import Floats, plain_repr
+from fastkf.models import Floats, plain_repr
 from fastkf.models.industry._inputs import ByIndustry, label_index, match, matrix, vector
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from fastkf._arguments import flag, real_number
 from fastkf._errors import InputError
-from fastkf.models._table import Floats, plain_repr
+from fastkf.models import Floats, plain_repr
 from fastkf.models.industry._inputs import Columns, Panel, match, span
 
 _EMBODIED = ("industry", "field", "share", "rd")

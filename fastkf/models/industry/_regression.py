@@ -1,27 +1,14 @@
 """Least squares on named regressors."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
 from fastkf._errors import InputError
-from fastkf.models._table import Floats
+from fastkf.estimation import LeastSquares, least_squares
+from fastkf.models import Floats
 
 FLAT = 5e-7  # a share of a column's length that round-off can leave, in data that were float32
-
-
-@dataclass(frozen=True)
-class LeastSquares:
-    design: Floats
-    coefficients: Floats
-    inverse: Floats  # of design' design
-    residuals: Floats
-    df: int
-
-    @property
-    def variance(self) -> float:
-        return float(self.residuals @ self.residuals / self.df)
 
 
 def regress(
@@ -35,14 +22,14 @@ def regress(
             f"In {source}, {len(y)} observations are too few for "
             f"{len(regressors) + absorbed} coefficients."
         )
-    basis, triangle = np.linalg.qr(design)
-    for j in np.flatnonzero(np.abs(triangle.diagonal()) <= FLAT * np.linalg.norm(design, axis=0)):
-        names = list(regressors)
-        cause = f"is an exact function of {', '.join(names[:j])}" if j else "does not vary"
-        raise InputError(f"In {source}, {names[j]} {cause}, so its effect cannot be estimated.")
-    root = np.linalg.inv(triangle)
-    coefficients = root @ (basis.T @ y)
-    return LeastSquares(design, coefficients, root @ root.T, y - design @ coefficients, df)
+
+    def check(left: Floats, lengths: Floats) -> None:
+        for j in np.flatnonzero((left <= FLAT * lengths)[:-1]):
+            names = list(regressors)
+            cause = f"is an exact function of {', '.join(names[:j])}" if j else "does not vary"
+            raise InputError(f"In {source}, {names[j]} {cause}, so its effect cannot be estimated.")
+
+    return least_squares(y, design, check)._replace(df=df)
 
 
 def r_squared(y: Floats, residuals: Floats, source: str) -> float:

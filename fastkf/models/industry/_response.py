@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from fastkf._errors import InputError
-from fastkf.estimation._report import Grid, Summarised, Summary, report
-from fastkf.models._table import plain_repr
-from fastkf.plot._industry import draw_deviations
+from fastkf.estimation import Grid, Summarised, Summary, report
+from fastkf.models import plain_repr
+from fastkf.plot import draw_deviations
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

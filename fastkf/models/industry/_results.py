@@ -11,16 +11,14 @@ import pandas as pd
 
 from fastkf._arguments import confidence_level, one_of, real_number, whole_number
 from fastkf._errors import InputError
-from fastkf.estimation import Results, repeat
-from fastkf.estimation._repeat import Seed
-from fastkf.estimation._report import Grid, number
+from fastkf.estimation import Grid, Results, Seed, number, repeat
 from fastkf.models.industry._bias import Experiment
 from fastkf.models.industry._constraints import SoftConstraint, mix
 from fastkf.models.industry._inputs import span
 from fastkf.models.industry._regression import FLAT, r_squared, regress
 from fastkf.models.industry._sample import Sample
 from fastkf.models.industry._specification import Specification, structural
-from fastkf.plot._industry import draw_fit
+from fastkf.plot import draw_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

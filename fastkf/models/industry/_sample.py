@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastkf.models._table import Floats, Indices, plain_repr
+from fastkf.models import Floats, Indices, plain_repr
 from fastkf.models.industry._inputs import span
 from fastkf.models.industry._peaks import gaps, lagged, log_peaks
 from fastkf.models.industry._specification import STOCKS, Specification

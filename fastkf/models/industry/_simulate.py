@@ -5,8 +5,8 @@ import pandas as pd
 
 from fastkf import decay
 from fastkf._arguments import generator, real_number, whole_number
-from fastkf.estimation._repeat import Seed
-from fastkf.models._table import Floats
+from fastkf.estimation import Seed
+from fastkf.models import Floats
 from fastkf.models.industry._capital import Capital
 from fastkf.models.industry._inputs import label_index
 

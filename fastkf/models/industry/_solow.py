@@ -9,7 +9,7 @@ import pandas as pd
 from fastkf._arguments import as_list, flag, one_of
 from fastkf._errors import InputError
 from fastkf.estimation import Results
-from fastkf.models._table import Floats, Mask
+from fastkf.models import Floats, Mask
 from fastkf.models.industry._inputs import Columns, Panel, listing
 from fastkf.models.industry._regression import FLAT, r_squared, regress
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastkf._arguments import flag, whole_number
 from fastkf._errors import InputError
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 
 STOCKS = ("equipment", "structures")
 ELASTICITIES = {"materials": "theta", "equipment": "alpha", "structures": "eta", "rd": "sigma"}

@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from fastkf._arguments import one_of
-from fastkf.estimation._report import Grid, Summarised, Summary, number, report
+from fastkf.estimation import Grid, Summarised, Summary, number, report
 from fastkf.models.industry._inputs import label_index, span
 from fastkf.models.industry._results import ProductivityResults
-from fastkf.plot._charts import draw_intervals
-from fastkf.plot._industry import draw_spread
+from fastkf.plot import draw_intervals, draw_spread
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

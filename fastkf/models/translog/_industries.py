@@ -14,14 +14,21 @@ import pandas as pd
 
 from fastkf._arguments import calendar_year, flag, generator, one_of
 from fastkf._errors import FastKFError, FastKFWarning, InputError
-from fastkf.estimation import HypothesisTest
-from fastkf.estimation._repeat import Seed, run_each
-from fastkf.estimation._report import Grid, Summarised, Summary, number, report
-from fastkf.models._table import Floats, Table, sort_order
+from fastkf.estimation import (
+    Grid,
+    HypothesisTest,
+    Seed,
+    Summarised,
+    Summary,
+    number,
+    report,
+    run_each,
+)
+from fastkf.models import Floats, Table, sort_order
 from fastkf.models.translog._model import TranslogModel, search_limits
 from fastkf.models.translog._results import TranslogResults
 from fastkf.models.translog._sample import Specification, specify
-from fastkf.plot._technical_change import draw_ranking
+from fastkf.plot import draw_ranking
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastkf.estimation import Maximum, Precision
-from fastkf.models._table import Floats, Mask
+from fastkf.models import Floats, Mask
 from fastkf.models.translog._problem import STEP, Problem
 
 # The barrier leaves a slack of its weight over the multiplier, so near 1e-8 where it binds.

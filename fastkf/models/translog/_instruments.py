@@ -6,9 +6,8 @@ import numpy as np
 from scipy.special import betainc, fdtrc
 
 from fastkf._errors import InputError, NumericalError
-from fastkf.estimation import Maximum
-from fastkf.estimation._hypothesis import HypothesisTest, chi_square_test, quadratic_test
-from fastkf.models._table import Floats
+from fastkf.estimation import HypothesisTest, Maximum, chi_square_test, quadratic_test
+from fastkf.models import Floats
 from fastkf.models.translog._inference import differences, invert
 from fastkf.models.translog._problem import Problem, price_terms
 from fastkf.models.translog._sample import Sample, first_dependent, polynomial

@@ -10,8 +10,8 @@ import pandas as pd
 
 from fastkf._arguments import whole_number
 from fastkf._errors import FastKFWarning, NumericalError
-from fastkf.estimation._repeat import Seed
-from fastkf.models._table import Table
+from fastkf.estimation import Seed
+from fastkf.models import Table
 from fastkf.models.translog._instruments import FirstStep
 from fastkf.models.translog._problem import Problem, price_terms
 from fastkf.models.translog._results import TranslogResults

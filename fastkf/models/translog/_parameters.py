@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 from fastkf.models.translog._problem import Parts, Problem
 from fastkf.statespace import Initial, StateSpace
 

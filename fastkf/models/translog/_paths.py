@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 from fastkf.models.translog._inference import Estimate
 from fastkf.models.translog._problem import Problem
 from fastkf.statespace import Initial, StateSpace

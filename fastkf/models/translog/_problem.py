@@ -12,7 +12,7 @@ import numpy as np
 from fastkf._kernels.fit import Optimiser
 from fastkf._kernels.translog import Concavity, Likelihood
 from fastkf.estimation import free_constraints, new_optimiser
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 from fastkf.models.translog._sample import Sample
 
 STEP = 1e-5  # of a difference, in units of the scales

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastkf.estimation import Maximum
-from fastkf.models._table import Mask
+from fastkf.models import Mask
 from fastkf.models.translog._inference import Bounds
 from fastkf.models.translog._problem import Problem
 from fastkf.models.translog._search import SAME_HEIGHT, distinct

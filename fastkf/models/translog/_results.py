@@ -11,16 +11,15 @@ import pandas as pd
 
 from fastkf._arguments import as_list, flag, one_of, whole_number
 from fastkf._errors import InputError, NumericalError
-from fastkf.estimation import HypothesisTest, Maximum, Results
-from fastkf.estimation._report import Grid, number
-from fastkf.models._table import Floats
+from fastkf.estimation import Grid, HypothesisTest, Maximum, Results, number
+from fastkf.models import Floats
 from fastkf.models.translog import _parameters, _paths
 from fastkf.models.translog._inference import differences, find_bounds, find_estimate
 from fastkf.models.translog._instruments import FirstStep
 from fastkf.models.translog._problem import Problem
 from fastkf.models.translog._remarks import flags, notes, on_bounds, reached_best
 from fastkf.models.translog._search import distinct
-from fastkf.plot._technical_change import draw_bands
+from fastkf.plot import draw_projections
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -273,7 +272,7 @@ class TranslogResults(Results):
             one_of("variables", name, [*self._inputs, "technology"])
         table = self._bands(0, steps, level)
         what = "Change" if "technology" in chosen else "Bias: change in share"
-        return draw_bands(
+        return draw_projections(
             {name: table[name] for name in chosen},
             ax=ax,
             label=f"{what} since {self._years[0]}",

@@ -9,7 +9,7 @@ import pandas as pd
 
 from fastkf._arguments import as_list, calendar_year, one_of
 from fastkf._errors import InputError
-from fastkf.models._table import Floats, Indices, Mask, Table
+from fastkf.models import Floats, Indices, Mask, Table
 
 _RESERVED = ("output", "technology", "growth", "induced", "autonomous")
 _ROUNDING = 0.002 + 1e-12  # four shares, each rounded to three decimals

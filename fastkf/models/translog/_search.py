@@ -6,9 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from fastkf.estimation import Maximum
-from fastkf.estimation._repeat import Seed, repeat
-from fastkf.models._table import Floats
+from fastkf.estimation import Maximum, Seed, repeat
+from fastkf.models import Floats
 from fastkf.models.translog._problem import Problem
 from fastkf.models.translog._start import first_start, random_start, refold, scales
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from fastkf._arguments import generator, one_of, real_number, whole_number
-from fastkf.estimation._repeat import Seed
-from fastkf.models._table import Floats
+from fastkf.estimation import Seed
+from fastkf.models import Floats
 
 _FIRST_YEAR = 1960
 _BURN_IN = 60

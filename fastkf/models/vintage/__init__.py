@@ -12,6 +12,7 @@ from fastkf.models.vintage._settings import (
     Sample,
     Spikes,
     Stock,
+    check_schedule,
 )
 from fastkf.models.vintage._simulate import simulate_plants
 from fastkf.models.vintage._stock import vintage_stock

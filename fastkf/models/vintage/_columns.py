@@ -9,7 +9,7 @@ import numpy as np
 from fastkf._errors import InputError
 from fastkf._kernels.logarithm import log_into
 from fastkf._memory import require_memory
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 from fastkf.models.vintage._panel import Panel
 from fastkf.models.vintage._sample import INPUTS, Selection
 from fastkf.models.vintage._settings import Specification, Spikes

@@ -18,8 +18,8 @@ from fastkf._errors import InputError, NumericalError
 from fastkf._kernels.absorb import add_scores, center_and_multiply
 from fastkf._kernels.panel import gather, renumber
 from fastkf._memory import require_memory
-from fastkf.estimation._repeat import Map
-from fastkf.models._table import Floats, Indices
+from fastkf._threads import Map
+from fastkf.models import Floats, Indices
 from fastkf.models.vintage._columns import Column, fixed_columns, share_of
 from fastkf.models.vintage._effects import Effects
 from fastkf.models.vintage._panel import Panel, Piece

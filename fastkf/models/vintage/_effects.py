@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from fastkf._kernels.absorb import sweep_effects
-from fastkf.models._table import Floats, Indices
+from fastkf.models import Floats, Indices
 from fastkf.models.vintage._panel import Cells
 
 

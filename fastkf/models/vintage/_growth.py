@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from fastkf._errors import InputError
-from fastkf.models._table import Floats
+from fastkf.models import Floats
 from fastkf.models.vintage._effects import centred_time, group_sums
 from fastkf.models.vintage._search import Solution
 

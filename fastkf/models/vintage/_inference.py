@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastkf._errors import InputError, NumericalError
-from fastkf.estimation._hypothesis import HypothesisTest, quadratic_test
-from fastkf.models._table import Floats, Mask
+from fastkf.estimation import HypothesisTest, quadratic_test
+from fastkf.models import Floats, Mask
 from fastkf.models.vintage._objective import solve
 from fastkf.models.vintage._search import Solution
 from fastkf.models.vintage._settings import Specification

@@ -13,9 +13,9 @@ import pandas as pd
 
 from fastkf._arguments import as_list, flag, real_number, whole_number
 from fastkf._errors import FastKFError, FastKFWarning, InputError
+from fastkf._threads import Map, threads
 from fastkf.decay import Schedule
-from fastkf.estimation._repeat import Map, threads
-from fastkf.models._table import Table
+from fastkf.models import Table
 from fastkf.models.vintage._design import Design
 from fastkf.models.vintage._panel import Panel
 from fastkf.models.vintage._results import VintageResults
@@ -211,7 +211,7 @@ class VintageModel:
     def _fit(self, bounds: tuple[float, float], each: Map) -> VintageResults:
         solution = search(self._design, self._spec, bounds, each)
         solution.objective.each = map  # the pool ends with this call, and the result outlives it
-        return VintageResults(self, solution, bounds)
+        return VintageResults(self._panel, self._spec, self.sample, solution, bounds)
 
     def _sweep(
         self, specs: Mapping[Any, Specification], bounds: Any, workers: int, *, title: str, key: str

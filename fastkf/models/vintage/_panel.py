@@ -12,7 +12,7 @@ from fastkf._errors import InputError, TooLargeError
 from fastkf._kernels.absorb import CELL_ROWS
 from fastkf._kernels.panel import gather, place_rows, scatter, sort_rows, year_ranges
 from fastkf._memory import require_memory
-from fastkf.models._table import MOST_CODES, Codes, Floats, Indices, Mask, Table, sort_order
+from fastkf.models import MOST_CODES, Codes, Floats, Indices, Mask, Table, sort_order
 from fastkf.models.vintage._settings import LONGEST_SPAN, Policy
 
 NEVER = np.iinfo(np.intp).max

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from fastkf._errors import NumericalError
-from fastkf.estimation._report import Grid, Summarised, Summary, number, report
+from fastkf.estimation import Grid, Summarised, Summary, number, report
 from fastkf.models.vintage._inference import Inference
 from fastkf.models.vintage._search import Solution, descend
-from fastkf.plot._charts import draw_profile
+from fastkf.plot import draw_profile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

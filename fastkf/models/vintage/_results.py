@@ -13,25 +13,22 @@ import pandas as pd
 
 from fastkf._arguments import one_of, whole_number
 from fastkf._errors import FastKFError, FastKFWarning, InputError, NumericalError
-from fastkf.estimation import Bootstrap, HypothesisTest, Results
-from fastkf.estimation._repeat import Seed, repeat
-from fastkf.estimation._report import Grid
-from fastkf.models._table import Floats, Mask
+from fastkf.estimation import Bootstrap, Grid, HypothesisTest, Results, Seed, repeat
+from fastkf.models import Floats, Mask
 from fastkf.models.vintage._design import Design
 from fastkf.models.vintage._growth import growth_accounting
 from fastkf.models.vintage._inference import effective_plants, few_plants, flags, infer, parameters
 from fastkf.models.vintage._objective import Objective
+from fastkf.models.vintage._panel import Panel
 from fastkf.models.vintage._profile import Profile, profile
 from fastkf.models.vintage._sample import SampleReport, select
 from fastkf.models.vintage._search import Solution, descend, search
 from fastkf.models.vintage._settings import Specification
 from fastkf.models.vintage._terms import Terms, family, industries_with_trend
-from fastkf.plot._charts import draw_intervals, draw_path
+from fastkf.plot import draw_intervals, draw_path
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from fastkf.models.vintage._model import VintageModel
 
 # In a plain equation all plants inform each estimate, so with this many none rests on a few.
 _MANY_PLANTS = 1000
@@ -45,19 +42,25 @@ class VintageResults(Results):
     """
 
     def __init__(
-        self, model: VintageModel, solution: Solution, bounds: tuple[float, float]
+        self,
+        panel: Panel,
+        spec: Specification,
+        sample: SampleReport,
+        solution: Solution,
+        bounds: tuple[float, float],
     ) -> None:
-        self._model, self._solution, self._bounds = model, solution, bounds
+        self._panel, self._spec, self._sample = panel, spec, sample
+        self._solution, self._bounds = solution, bounds
         self._design, self._terms = solution.objective.design, solution.objective.terms
         self._inference = infer(solution)
         names, values, derivatives = parameters(solution)
         alone = np.zeros(len(names), bool)
         thin: dict[str, str] = {}
-        if self._design.n_plants < _MANY_PLANTS or not model._spec.equation._is_plain:
+        if self._design.n_plants < _MANY_PLANTS or not spec.equation._is_plain:
             alone, thin = few_plants(
                 names, effective_plants(solution, self._inference, derivatives)
             )
-        self._flags, self._alone = flags(solution, self._inference, model._spec), alone
+        self._flags, self._alone = flags(solution, self._inference, spec), alone
         for name, flag in thin.items():
             self._flags[name] = f"{self._flags.get(name, '')} {flag}".lstrip()
         cov = derivatives @ self._inference.cov @ derivatives.T
@@ -65,7 +68,7 @@ class VintageResults(Results):
         blank[:n_rates] |= (solution.point.idle | solution.at_bound)[:n_rates]
         cov = _tidy_cov(cov, blank)
         method = "nonlinear IV" if self._terms.instruments else "nonlinear least squares"
-        form = "Average-vintage" if model._spec.stock.average_vintage else "Vintage-capital"
+        form = "Average-vintage" if spec.stock.average_vintage else "Vintage-capital"
         super().__init__(
             dict(zip(names, values, strict=True)),
             cov,
@@ -75,7 +78,7 @@ class VintageResults(Results):
             statistics=self._facts(),
             notes=[
                 "Standard errors are clustered by plant.",
-                *model.sample._notes(),
+                *sample._notes(),
                 *(f"Warning: {flag}" for flag in self._flags.values()),
             ],
             df_resid=self._design.n_plants - 1,
@@ -84,7 +87,7 @@ class VintageResults(Results):
     @property
     def sample(self) -> SampleReport:
         """How many rows each rule removed, and why."""
-        return self._model.sample
+        return self._sample
 
     @property
     def n_plants(self) -> int:
@@ -184,9 +187,9 @@ class VintageResults(Results):
         rng, workers, executor, progress
             As for `fastkf.repeat`. Only `rng` affects the draws.
         """
-        rank = np.argsort(self._model._panel.in_label_order())[self._design.plants]
+        rank = np.argsort(self._panel.in_label_order())[self._design.plants]
         place = np.argsort(np.argsort(rank))
-        replicate = partial(_refit, self._design, self._model._spec, self._bounds, place)
+        replicate = partial(_refit, self._design, self._spec, self._bounds, place)
         count = whole_number("replicates", replicates, 2)
         runs = repeat(
             replicate,
@@ -224,9 +227,9 @@ class VintageResults(Results):
             One Series for the sample, or a DataFrame with one row per industry.
         """
         one_of("by", by, (None, "industry"))
-        if by and "industry" not in self._model._spec.names:
+        if by and "industry" not in self._spec.names:
             raise InputError("by='industry' needs an industry column.")
-        fixed = "equipment" in self._model._spec.shares
+        fixed = "equipment" in self._spec.shares
         alpha = self.params.get("scale", 1.0) if fixed else self.params["alpha"]
         table = growth_accounting(self._solution, float(alpha), by)
         return table if by else table.iloc[0].rename("growth")
@@ -237,7 +240,7 @@ class VintageResults(Results):
         With year effects, these are deviations from their simple mean. Industries seen in one
         year have none. ``.test_equal("trend")`` on the result tests for a common trend.
         """
-        panel, spec, solution = self._model._panel, self._model._spec, self._solution
+        panel, spec, solution = self._panel, self._spec, self._solution
         trending = industries_with_trend(self._design)
         if "trend" not in spec.equation.effects or len(trending) < 2:
             raise InputError("This fit does not have trends for two or more industries.")
@@ -285,7 +288,7 @@ class VintageResults(Results):
         return draw_intervals(table, ax=ax, label="gamma", level=level)
 
     def _facts(self) -> dict[str, Any]:
-        spec = self._model._spec
+        spec = self._spec
         labels = {"year": "years", "industry": "industries", "trend": "industry trends"}
         grouped = "industry" in spec.names
         if spec.names.get("industry") == spec.names["plant"]:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from fastkf._errors import InputError
 from fastkf._kernels.panel import gather
-from fastkf.estimation._report import Grid, Summarised, Summary, report
-from fastkf.models._table import Codes, Floats, Indices, Mask
+from fastkf.estimation import Grid, Summarised, Summary, report
+from fastkf.models import Codes, Floats, Indices, Mask
 from fastkf.models.vintage._panel import Cells, History, Panel
 from fastkf.models.vintage._settings import Specification
 from fastkf.models.vintage._stock import VintageSums, refuse_gaps, unobserved_since

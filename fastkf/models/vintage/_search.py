@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastkf._errors import InputError
-from fastkf.estimation._repeat import Map
-from fastkf.models._table import Floats, Mask
+from fastkf._threads import Map
+from fastkf.models import Floats, Mask
 from fastkf.models.vintage._design import Design
 from fastkf.models.vintage._objective import Objective, Point
 from fastkf.models.vintage._settings import Specification

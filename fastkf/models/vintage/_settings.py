@@ -15,7 +15,7 @@ from fastkf._arguments import (
 )
 from fastkf._errors import InputError
 from fastkf.decay import Schedule
-from fastkf.models._table import Table
+from fastkf.models import Table
 
 T = TypeVar("T")
 

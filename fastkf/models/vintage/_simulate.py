@@ -11,8 +11,8 @@ from fastkf._arguments import generator, one_of, real_number, whole_number
 from fastkf._errors import InputError
 from fastkf._memory import require_memory
 from fastkf.decay import Schedule, geometric
-from fastkf.estimation._repeat import Seed
-from fastkf.models._table import Floats, Indices
+from fastkf.estimation import Seed
+from fastkf.models import Floats, Indices
 from fastkf.models.vintage._settings import LONGEST_SPAN, check_schedule
 from fastkf.models.vintage._stock import vintage_stock
 

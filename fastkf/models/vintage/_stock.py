@@ -13,9 +13,9 @@ from fastkf._kernels.logarithm import log_into
 from fastkf._kernels.panel import gather
 from fastkf._kernels.vintage import BLOCK_ROWS, LEVEL, LOG_DERIVATIVES, SLOPE, Histories
 from fastkf._memory import require_memory
+from fastkf._threads import Map, threads
 from fastkf.decay import Schedule
-from fastkf.estimation._repeat import Map, threads
-from fastkf.models._table import Floats, Indices, Table
+from fastkf.models import Floats, Indices, Table
 from fastkf.models.vintage._panel import Cells, History, Panel, Piece
 from fastkf.models.vintage._settings import (
     LONGEST_SPAN,

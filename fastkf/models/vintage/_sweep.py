@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fastkf.estimation._report import Grid, Summarised, Summary, number, report
+from fastkf.estimation import Grid, Summarised, Summary, number, report
 from fastkf.models.vintage._results import VintageResults
-from fastkf.plot._charts import draw_intervals, draw_path
+from fastkf.plot import draw_intervals, draw_path
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +48,7 @@ class Sweep(Summarised):
                 rows.append({"nobs": 0, "note": f"Not fitted. {fit}"})
                 continue
             cells = fit._design.cells
-            rates = fit._model._spec.decay._rate(cells.industry_labels, cells.year)
+            rates = fit._spec.decay._rate(cells.industry_labels, cells.year)
             row = fit.tidy(level=level).iloc[0].to_dict()
             row["economic_depreciation"] = row["estimate"] + np.average(rates, weights=cells.sizes)
             row |= {"adjusted_r_squared": fit.adjusted_r_squared, "ssr": fit.ssr, "nobs": fit.nobs}

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from fastkf._errors import InputError
-from fastkf.models._table import Floats, Indices
+from fastkf.models import Floats, Indices
 from fastkf.models.vintage._design import Design
 from fastkf.models.vintage._settings import Specification
 
