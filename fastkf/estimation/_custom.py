@@ -197,7 +197,8 @@ class CustomModel:
             if not (found.converged and gap < 1e-9 + 1e-12 * abs(found.loglike)):
                 raise NotPolynomialError
         inference = Inference(objective, found, at_bound, model)
-        objective.confirm(found)
+        if found.x is not maxima[best].x:
+            objective.confirm(found)
         failure = None
         if not found.converged:
             failure = found.failure(self._layout.labels, max_iter)

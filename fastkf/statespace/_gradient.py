@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -93,8 +94,15 @@ def find_gradient(
     gradient = Gradient(workspace.loglike, *split_numbers(read_only(workspace.gradient), like))
     if doubt is not None and workspace.fragile and not workspace.unidentified:
         numbers = dict(zip(PARTS, split_numbers(workspace.numbers, like), strict=True))
-        for name in "state_intercept", "obs_intercept", "design":
-            if _is_refuted(workspace, numbers[name], getattr(gradient, name), name == "design"):
+        size = 1e-3 * np.nanmax(abs(y))
+        with np.errstate(all="ignore"):
+            longest = {
+                "state_intercept": size / abs(matrices.design).max(),
+                "obs_intercept": size,
+                "design": 1e-6 * abs(numbers["design"]),
+            }
+        for name, steps in longest.items():
+            if _is_refuted(workspace, numbers[name], getattr(gradient, name), steps):
                 doubt(
                     f"The gradient disagrees with differences of loglike in {name}: it has lost "
                     "its digits in a diffuse start that y identifies late or barely. Give those "
@@ -104,14 +112,10 @@ def find_gradient(
     return gradient
 
 
-def _is_refuted(workspace: Workspace, values: Array, slopes: Array, relative: bool) -> bool:
-    """Step where the likelihood should change by a little. It is quadratic in an intercept."""
-    centre, direction = values.copy(), slopes * values**2 if relative else slopes
-    with np.errstate(all="ignore"):
-        step = direction / abs(direction).max()
-        step *= _PROBE / np.vdot(slopes, step)
-        if relative:
-            step *= min(1, 1e-6 / np.nanmax(abs(step / values), initial=1e-6))
+def _is_refuted(workspace: Workspace, values: Array, slopes: Array, longest: Any) -> bool:
+    """Step uphill, by no more than should change the likelihood a little."""
+    centre, step = values.copy(), np.nan_to_num(longest, posinf=0) * np.sign(slopes)
+    step *= _PROBE / max(_PROBE, float(np.vdot(slopes, step)))
     heights = []
     for sign in 1, -1:
         values[...] = centre + sign * step

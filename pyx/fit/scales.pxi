@@ -92,17 +92,17 @@ cdef int fit_magnitudes(Search* s) except -1 nogil:
 
     A gradient search crosses orders of magnitude slowly. A start of the right order is kept.
     """
-    cdef idx count = (<Constraints>s.constraints).group_count, group
-    cdef double before, start
-    for _ in range(MOST_SWEEPS):
-        before = s.value
-        for group in range(-(count > 1), count):
-            start = s.value
-            while try_magnitude(s, group, MAGNITUDE_FACTOR):
-                pass
-            if s.value == start:
-                while try_magnitude(s, group, 1 / MAGNITUDE_FACTOR):
-                    pass
+    cdef idx count = (<Constraints>s.constraints).group_count, first = -(count > 1)
+    cdef idx turns = count - first, settled = 0, turn, group
+    cdef double before
+    for turn in range(MOST_SWEEPS * turns):
+        group, before = first + turn % turns, s.value
+        while try_magnitude(s, group, MAGNITUDE_FACTOR):
+            pass
         if s.value == before:
+            while try_magnitude(s, group, 1 / MAGNITUDE_FACTOR):
+                pass
+        settled = settled + 1 if s.value == before else 1
+        if settled == turns:
             break
     return 0

@@ -62,6 +62,8 @@ def test_a_long_loop_does_not_grow_memory(name):
         for _ in range(repeats):
             call()
         gc.collect()
+        # It keeps the names that C code looks up, and takes thousands of calls to fill.
+        (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
         heap = statistics.mallinfo2()
         return heap.field4 + heap.field7 + 16 * sys.getallocatedblocks()  # mapped, and in use
 
