@@ -65,12 +65,17 @@ def fit_cases():
         def build(shocks, noise):
             return own | {"state_cov": np.diag(shocks), "obs_cov": noise}
 
-        size = len(own["state_cov"])
-        return build, {"shocks": Parameter.positive(np.ones(size)), "noise": Parameter.positive()}
+        shocks = Parameter.positive(np.diag(own["state_cov"]))
+        return build, {"shocks": shocks, "noise": Parameter.positive()}
 
     def factors(loadings, ar, noise):
         start = {"initial": fk.Initial.stationary(), "state_cov": np.eye(4)}
         return {"transition": np.diag(ar), "design": loadings, "obs_cov": np.diag(noise)} | start
+
+    def levels(a, b):
+        return {"transition": np.eye(3), "design": np.eye(3), "state_cov": a, "obs_cov": b}
+
+    full = Parameter.covariance(np.eye(3) + 0.5)
 
     def lags(p, q):
         both = {"ar": np.full(p, 0.5 / p), "ma": np.full(q, -0.4 / q)}
@@ -81,8 +86,13 @@ def fit_cases():
     return {
         "12 seasons × 500": (500, *variances(models.seasonal(12))),
         "120 seasons × 1500": (1500, *variances(models.seasonal(120))),
+        "12 yearly harmonics × 1500 days": (
+            1500,
+            *variances(models.harmonics((365.25, 12), noise=1e-3)),
+        ),
         "ARMA(2, 1) × 1000, steady": (1000, *lags(2, 1)),
         "ARMA(13, 12) × 1000, steady": (1000, *lags(13, 12)),
+        "3 levels, full covariances × 1000, steady": (1000, levels, dict.fromkeys("ab", full)),
         "4 factors, 200 series × 200": (200, factors, many | {"loadings": loadings}),
     }
 

@@ -132,7 +132,7 @@ class Autoregression(Constraint):
             if abs(r) > _LARGEST_CORRELATION + 1e-12:
                 raise InputError("it must be the coefficients of a stationary autoregression")
             phi = (phi[:lag] + r * phi[:lag][::-1]) / (1 - r * r)
-        return np.arcsin((partial / _LARGEST_CORRELATION).clip(-1, 1))
+        return np.asarray(np.arcsin((partial / _LARGEST_CORRELATION).clip(-1, 1)))
 
     def ranges(self, size: int) -> list[Range]:
         """A coefficient is most extreme where every root is 1 or -1."""

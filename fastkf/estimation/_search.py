@@ -125,7 +125,7 @@ def _past_plateau(optimiser: Optimiser, found: Maximum) -> Array | None:
                 slope = optimiser.gradient(x, np.ones(len(x)))[1] @ step
                 rise = optimiser.value(x + 1e-5 * step) - optimiser.value(x - 1e-5 * step)
                 if abs(rise - 2e-5 * slope) < 0.01 * abs(rise):
-                    return x
+                    return np.asarray(x)
                 break
             low, high = (length, high) if gain > -_EDGE else (low, length)
             length = 2 * low if high == inf else (low + high) / 2

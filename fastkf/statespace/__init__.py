@@ -2,7 +2,7 @@
 
 from fastkf.statespace._disturbances import shock_cov, shock_mean
 from fastkf.statespace._forecast import Forecast
-from fastkf.statespace._gradient import PARTS, Gradient, find_gradient, new_workspace, split_numbers
+from fastkf.statespace._gradient import PARTS, Gradient, find_gradient, new_workspace
 from fastkf.statespace._initial import Initial, Start, check_prior
 from fastkf.statespace._labels import deviations, normal_quantile
 from fastkf.statespace._matrices import (

@@ -8,11 +8,12 @@ import numpy as np
 
 from fastkf._arrays import Array, ReadOnlyArrays, read_only
 from fastkf._errors import NumericalError
-from fastkf._kernels.kalman import Pass, Workspace
+from fastkf._kernels.kalman import Pass, Workspace, split_numbers
 from fastkf.statespace._initial import Start
 from fastkf.statespace._matrices import AXES, Matrices
 
 PARTS = (*AXES, "initial_mean", "initial_cov")  # of a workspace's numbers, in order
+_PLACES = {name: place for place, name in enumerate(PARTS)}
 _PROBE = 1e-3  # a change of the log-likelihood
 
 
@@ -56,15 +57,6 @@ def new_workspace(matrices: Matrices, start: Start, y: Array, *, checks: bool) -
     return Workspace((*matrices[:7], start.mean, start.cov), starts, y, checks)
 
 
-def split_numbers(numbers: Array, like: Collection[Array]) -> list[Array]:
-    """Views of consecutive parts, with these arrays' shapes."""
-    parts, first = [], 0
-    for array in like:
-        parts.append(numbers[first : first + array.size].reshape(array.shape))
-        first += array.size
-    return parts
-
-
 def find_gradient(
     matrices: Matrices,
     start: Start,
@@ -80,7 +72,7 @@ def find_gradient(
     """
     workspace = new_workspace(matrices, start, y, checks=False)
     for name in wanted:
-        workspace.want(PARTS.index(name), name in diagonal)
+        workspace.want(_PLACES[name], name in diagonal)
     accepted = workspace.evaluate(True)
     check(workspace)
     if not accepted:

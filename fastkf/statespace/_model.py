@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fastkf._arrays import Array, as_count, finite_copy
 from fastkf._errors import InputError, NumericalError, warn_caller
-from fastkf._kernels.kalman import Run, System
+from fastkf._kernels.kalman import Pass, Run, System
 from fastkf._label_order import Order, check_orders, read_orders
 from fastkf.statespace import _labels, _simulation
 from fastkf.statespace._forecast import Forecast, build_forecast
@@ -247,7 +247,11 @@ class StateSpace:
     def gradient(self, y: ArrayLike) -> Gradient:
         """The log-likelihood and its exact gradient, from one pass forward and one back."""
         sample = read_sample(y, self._matrices)
-        check = partial(report, sample=sample, depth=4)
+
+        def check(run: Pass) -> None:
+            if not run.untroubled:
+                report(run, sample, depth=5)
+
         return find_gradient(self._matrices, self._start, sample.values, check, doubt=warn_caller)
 
     def filter(self, y: ArrayLike) -> FilterResult:

@@ -151,7 +151,7 @@ class FilterResult(ReadOnlyArrays):
             for key, array in arrays.items():
                 if key.endswith("_diffuse"):
                     self._start_arrays[key] = array
-                elif key.endswith("_signal_cov"):  # a filter folds sooner than a smoother
+                elif key.endswith("_signal_cov"):  # a filter collapses sooner than a smoother
                     self._start_arrays.setdefault(key, array[: run.fragile_periods])
         return self._start_arrays[name][:rows]
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from fastkf._arrays import Array, Indices
 from fastkf._errors import warn_caller
-from fastkf._kernels.kalman import Run, System, Workspace
-from fastkf.statespace._gradient import new_workspace, split_numbers
+from fastkf._kernels.kalman import Run, System, Workspace, split_numbers
+from fastkf.statespace._gradient import new_workspace
 from fastkf.statespace._initial import Start, stationary_block
 from fastkf.statespace._matrices import Matrices
 from fastkf.statespace._stationary import stationary_change

@@ -41,7 +41,7 @@ def find_steady_state(matrices: Matrices) -> SteadyState:
         "transition has the root {root}, which no series shows, so its variance does not settle",
         "its errors would keep the root {root}. That is so for a state with no shocks, whose "
         "variance only creeps to zero",
-        "some combination of the series is foreseen exactly, so the gain is not determined",
+        "a combination of the series has zero innovation variance, so the gain is not determined",
         "obs_cov",
     )
     design, errors = matrices.design[0], matrices.obs_cov[0]

@@ -93,7 +93,7 @@ cdef int find_gradient(Pass run, Gradient* g, const Model* s, const Wanted* want
     if width:
         f.tape.moments = run.arena.empty(length * (s.m + 1) * padded(width))
         f.tape.width, f.tape.picked = width, wanted.states.places if width < s.m else NULL
-    if s.constant and not needs_joint_terms(s, wanted):
+    if s.constant:
         f.tape.repeats = <int*>run.arena.reserve(length * sizeof(int))
     if recording:
         k.records, k.record_capacity = run.arena.empty(length * k.record_size), length

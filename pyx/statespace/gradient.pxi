@@ -163,10 +163,11 @@ cdef inline void gradient_periods(Gradient* g, Smoother* b, idx stop, idx m,
             retract_entries(g, b, t, entries, gains, count, cov, weight, m, fixed)
             continue
         elif g.joint and fixed and b.model.p <= LANES:
-            gather_entries(g, b, t, entries, gains, count, m, LANES, True)
-            add_series(g, b, t, gains, count, cov, m, LANES, True)
+            if weight != 0:
+                gather_entries(g, b, t, entries, gains, count, m, LANES, True)
+            add_series(g, b, t, entries, gains, count, cov, weight, m, LANES, True)
         elif g.joint:
-            add_any_series(g, b, t, entries, gains, count, cov)
+            add_any_series(g, b, t, entries, gains, count, cov, weight)
         for i in range(count - 1, -1, -1):
             retract_score(b.score.mean, entries + i, entries[i].value, gains + i * ld, m, fixed)
         if weight == 0:
@@ -220,7 +221,7 @@ cdef void gradient_split_period(Gradient* g, ColumnSmoother* w, Smoother* b, idx
     if count > 0 and g.observes:
         gather_entries(g, b, t, entries, gains, count, m, p, False)
         add_column_terms(g, w, t, columns, count, m, p)
-        add_series(g, b, t, gains, count, cov, m, p, False)
+        add_series(g, b, t, entries, gains, count, cov, 1, m, p, False)
     retract_split_scores(w, b, entries, gains, count)
     retract_split_entries(w, b, entries, gains, count, columns)
 

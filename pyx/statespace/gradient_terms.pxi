@@ -188,7 +188,7 @@ cdef void invert_errors(Gradient* g, const Ldl* errors, const Entry* entries, id
 cdef inline void gather_entries(Gradient* g, Smoother* b, idx t, const Entry* entries,
                                 const double* gains, idx count, idx m, idx p,
                                 bint small) noexcept nogil:
-    """Turn entries taken one at a time into the period's M, K, N K and u."""
+    """Turn entries taken one at a time into the period's M, K and N K."""
     cdef idx width = padded(p), i
     cdef const Ldl* errors = NULL
     cdef const double* start
@@ -198,7 +198,6 @@ cdef inline void gather_entries(Gradient* g, Smoother* b, idx t, const Entry* en
     cdef bint blocked = errors != NULL and not small and count > 2 * ERROR_BLOCK
     if blocked:
         invert_errors(g, errors, entries, count, p)
-    clear(g.error_score, p)
     for i in range(count):
         row, start = g.whitener + i * width, g.identity + entries[i].series * width
         if i == 0:
@@ -216,33 +215,40 @@ cdef inline void gather_entries(Gradient* g, Smoother* b, idx t, const Entry* en
         small_product(g.gain, g.gain if i else NULL, 1, by_rows(gains + i * padded(m), 1), row, m,
                       1, p, small)
         scale(g.weighted + i * width, entries[i].precision, row, p)
-        add_scaled(g.error_score, entries[i].value, g.weighted + i * width, p)
-    small_product(g.error_score, g.error_score, -1, by_rows(b.score.mean, 0), g.gain, 1, m, p,
-                  small)
     small_product(g.carried, NULL, 1, by_columns(b.score.cov, padded(m)), g.gain, m, m, p, small)
 
 
-cdef inline void add_series(Gradient* g, Smoother* b, idx t, const double* gains, idx count,
-                            const double* cov, idx m, idx p, bint small) noexcept nogil:
-    """Add the observation equation's terms, after gather_entries()."""
-    cdef idx width = padded(p), rows = b.model.p
+cdef inline void add_series(Gradient* g, Smoother* b, idx t, const Entry* entries,
+                            const double* gains, idx count, const double* cov, double weight, idx m,
+                            idx p, bint small) noexcept nogil:
+    """Add the observation equation's terms, after gather_entries() for these gains."""
+    cdef idx width = padded(p), rows = b.model.p, i
     cdef double* errors = total_at(&g.obs_cov, t)
     cdef double* design = total_at(&g.design, t)
     cdef Factor whitener = by_columns(g.whitener, width), score = by_rows(g.error_score, 1)
+    small_product(g.error_score, NULL, -1, by_rows(b.score.mean, 0), g.gain, 1, m, p, small)
+    for i in range(count):
+        add_scaled(g.error_score, entries[i].value, g.weighted + i * width, p)
     add_scaled(total_at(&g.obs_intercept, t), 1, g.error_score, p)
-    small_product(errors, errors, 1, score, g.error_score, rows, 1, p, small)
-    small_product(errors, errors, -1, whitener, g.weighted, rows, count, p, small)
-    small_product(errors, errors, -1, by_columns(g.gain, width), g.carried, rows, m, p, small)
-    small_product(design, design, 1, score, b.row, rows, 1, m, small)
-    small_product(design, design, -1, whitener, gains, rows, count, m, small)
-    small_product(design, design, 1, by_columns(g.carried, width), cov, rows, m, m, small)
+    if g.wanted.obs_cov:
+        small_product(errors, errors, 1, score, g.error_score, rows, 1, p, small)
+    if g.wanted.obs_cov and weight != 0:
+        small_product(errors, errors, -weight, whitener, g.weighted, rows, count, p, small)
+        small_product(errors, errors, -weight, by_columns(g.gain, width), g.carried, rows, m, p,
+                      small)
+    if g.wanted.design:
+        small_product(design, design, 1, score, b.row, rows, 1, m, small)
+    if g.wanted.design and weight != 0:
+        small_product(design, design, -weight, whitener, gains, rows, count, m, small)
+        small_product(design, design, weight, by_columns(g.carried, width), cov, rows, m, m, small)
 
 
 cdef void add_any_series(Gradient* g, Smoother* b, idx t, const Entry* entries, const double* gains,
-                         idx count, const double* cov) noexcept nogil:
+                         idx count, const double* cov, double weight) noexcept nogil:
     cdef idx m = b.model.m, p = b.model.p
-    gather_entries(g, b, t, entries, gains, count, m, p, False)
-    add_series(g, b, t, gains, count, cov, m, p, False)
+    if weight != 0:
+        gather_entries(g, b, t, entries, gains, count, m, p, False)
+    add_series(g, b, t, entries, gains, count, cov, weight, m, p, False)
 
 
 cdef void add_column_terms(Gradient* g, const ColumnSmoother* w, idx t, const double* columns,

@@ -38,6 +38,30 @@ cdef void list_marked(Places* out, const double* marks, idx m) noexcept nogil:
         out.count += marks[j] != 0
 
 
+cdef idx last_length(cnp.ndarray array) except -1:
+    if array is None or array.ndim == 0:
+        raise ValueError("a stack of matrices is needed")
+    return array.shape[array.ndim - 1]
+
+
+def split_numbers(cnp.ndarray numbers not None, list like not None):
+    """Views of consecutive parts, with these arrays' shapes."""
+    cdef idx left = cnp.PyArray_SIZE(numbers)
+    cdef double* data = buffer_of(numbers, left)
+    cdef cnp.ndarray array, part
+    cdef list parts = []
+    for array in like:
+        if array is None or cnp.PyArray_SIZE(array) > left:
+            raise ValueError("there are too few numbers")
+        part = cnp.PyArray_SimpleNewFromData(array.ndim, array.shape, cnp.NPY_DOUBLE, data)
+        cnp.set_array_base(part, numbers)
+        if not cnp.PyArray_ISWRITEABLE(numbers):
+            cnp.PyArray_CLEARFLAGS(part, cnp.NPY_ARRAY_WRITEABLE)
+        parts.append(part)
+        data, left = data + cnp.PyArray_SIZE(array), left - cnp.PyArray_SIZE(array)
+    return parts
+
+
 cdef int evaluate_workspace(void* workspace, double budget) except -1 nogil:
     return (<Workspace>workspace).run(budget)
 
@@ -68,7 +92,8 @@ cdef class Workspace(Pass):
 
     def __cinit__(self, tuple arrays not None, list starts not None, cnp.ndarray y not None,
                   bint checks):
-        cdef idx m = len(starts), p = len(arrays[OBS_INTERCEPT][0]), r = len(arrays[STATE_COV][0])
+        cdef idx m = len(starts), p = last_length(arrays[OBS_COV])
+        cdef idx r = last_length(arrays[STATE_COV])
         cdef idx[PARTS] rows = [m, p, m, r, p, 1, 1, 1, m]
         cdef idx[PARTS] columns = [m, m, r, r, p, m, p, m, m]
         cdef cnp.npy_intp size = 0
@@ -150,7 +175,7 @@ cdef class Workspace(Pass):
         return outputs["terms"] if self.f.status == FINE else None
 
     cdef int sort_starts(self, list starts) except -1:
-        cdef idx m = self.given.m, j, block
+        cdef idx m = self.given.m, i, j, block
         cdef double* mean = self.values_of(START_MEAN)
         cdef double* cov = self.values_of(START_COV)
         self.blocks, self.starts = max(starts), self.lasting.indices(m)
@@ -171,12 +196,9 @@ cdef class Workspace(Pass):
         for block in range(self.blocks):
             if self.stationary[block].count == 0:
                 raise ValueError("a stationary block has no state")
-        for j in range(m * m):
-            if self.starts[j // m] != KNOWN or self.starts[j % m] != KNOWN:
-                cov[j] = 0
         for j in range(m):
-            if self.starts[j] != KNOWN:
-                mean[j] = 0
+            for i in range(m if self.starts[j] != KNOWN else 0):
+                mean[j] = cov[i * m + j] = cov[j * m + i] = 0
         return 0
 
     cdef inline idx size_of(self, idx part) noexcept nogil:

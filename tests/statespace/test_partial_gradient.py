@@ -87,6 +87,7 @@ def test_the_steady_state_with_varying_intercepts_and_a_gap(m, diagonal):
     state = [("transition", 0, m - 1), ("state_cov", 0, 0), ("state_intercept", 0)]
     check_entries(matrices, y, *state)
     check_entries(matrices, y, *state, ("design", 1, 0), ("obs_cov", 2, 2), ("obs_intercept", 0))
+    check_entries(matrices, y, ("obs_cov", 0, 2), ("design", 1, 0))
 
 
 def test_variances_where_the_start_is_nearly_collinear():

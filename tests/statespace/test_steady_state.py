@@ -48,7 +48,7 @@ def test_a_moving_average_with_a_unit_root_ends_by_revealing_its_shocks(unit):
     [
         ({"design": 0}, "the root 1, which no series shows"),
         ({"state_cov": 0}, "a state with no shocks"),
-        ({"design": [[1], [2]], "obs_cov": np.zeros((2, 2))}, "foreseen exactly"),
+        ({"design": [[1], [2]], "obs_cov": np.zeros((2, 2))}, "zero innovation variance"),
         ({"obs_cov": np.ones((3, 1, 1))}, "obs_cov varies over time"),
     ],
 )

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastkf._arrays import Array
-from fastkf._kernels.kalman import Workspace
+from fastkf._kernels.kalman import Workspace, split_numbers
 from fastkf.compat.statsmodels._likelihood import Task, at_best_scale, check
 from fastkf.compat.statsmodels._reading import start_blocks
 from fastkf.compat.statsmodels._record import Unsupported
-from fastkf.statespace import split_numbers
 
 
 class Slope(NamedTuple):
