@@ -26,13 +26,17 @@ cdef double second_difference(Search* s, idx j, double h, double unit) except -1
     return fabs(up + down - 2 * s.value) / unit
 
 
-cdef double probe_scale(Search* s, idx j, double guess, double unit) except -1 nogil:
-    """The step whose second difference is about `unit`; NaN if no step has any effect."""
+cdef double probe_scale(Search* s, idx j, double guess, double unit,
+                        double slack) except -1 nogil:
+    """The step whose second difference is `unit`, from one within a factor `slack` of that.
+
+    NaN if no step has any effect.
+    """
     cdef double h = guess, longest = max_step(s, j), low = 0, high = INFINITY, low_size = 0
     cdef double size, small, smaller
     for _ in range(MOST_PROBES):
         size = second_difference(s, j, h, unit)
-        if 0.1 <= size <= 10:
+        if 1 / slack <= size <= slack:
             # A huge step can move the objective by round-off alone, which is not quadratic.
             if not 1e-4 < h / guess < 1e4:
                 small = second_difference(s, j, h / 1e3, unit)
@@ -42,7 +46,7 @@ cdef double probe_scale(Search* s, idx j, double guess, double unit) except -1 n
                         return NAN
                     return min(h / 1e3 / sqrt(small), h)
             return min(h / sqrt(size), longest, high)
-        if size < 0.1:
+        if size < 1:
             low, low_size = h, size
         else:
             high = h
@@ -59,14 +63,15 @@ cdef double probe_scale(Search* s, idx j, double guess, double unit) except -1 n
 
 
 cdef int find_scales(Search* s, bint again) except -1 nogil:
-    """With `again`, the present scales are the first guess."""
+    """With `again`, the present scales are the first guess. Without, rough ones will do."""
     cdef double unit = max(1.0, 1e-6 * fabs(s.value))  # far from the maximum, round-off hides one
     cdef double size, guess, found
     cdef idx j
     for j in range(s.n):
         size = fabs(s.x[j])
         guess = min(0.1 * size if size else 0.1, max_step(s, j))
-        found = probe_scale(s, j, s.scales[j] if again and not s.idle[j] else guess, unit)
+        found = probe_scale(s, j, s.scales[j] if again and not s.idle[j] else guess, unit,
+                            10 if again else 40)
         s.idle[j] = isnan(found)
         found = min(max(size, 1.0), max_step(s, j)) if s.idle[j] else found / sqrt(unit)
         s.scales[j] = max(found, 1e-13 * size)

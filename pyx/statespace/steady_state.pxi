@@ -152,10 +152,18 @@ cdef inline double taped_periods(Filter* f, idx start, idx stop, idx m, bint fix
     cdef double* moments
     for t in range(start, stop):
         entries = tape.entries + tape.used
-        observe(&f.reader, s, t, entries, NULL, m)
         copy(tape.gains + tape.used * ld, source_gains, p * ld)
         for i in range(p):
-            entries[i].z, entries[i].precision = source[i].z, source[i].precision
+            entries[i] = source[i]
+            entries[i].value = (datum(&f.reader, t, source[i].series)
+                                - at(s.obs_intercept, t)[source[i].series])
+        if s.correlated:
+            for i in range(p):
+                f.reader.values[i] = entries[i].value
+            decorrelate(&f.reader.current.errors, f.reader.values, p, p)
+        for i in range(p):
+            if s.correlated:
+                entries[i].value = f.reader.values[i]
             update_mean(f.state.mean, &sums, entries + i, source_gains + i * ld, m, fixed)
         tape.counts[t - tape.first], tape.repeats[t - tape.first] = <int>p, <int>(t + 1 - start)
         tape.used += p
