@@ -91,9 +91,9 @@ class CustomResults(Results):
             flags["search"] = (
                 f"The search has not converged, so there are no standard errors: {failure}."
             )
-        if pulled := self._marked(self._inference.pulled):
+        if scaling := self._marked(self._inference.scaling):
             # The coordinates of an array need not match its entries.
-            names = list(dict.fromkeys(name.partition("[")[0] for name in pulled))
+            names = list(dict.fromkeys(name.partition("[")[0] for name in scaling))
             flags["diffuse"] = (
                 f"The effect of the diffuse start on y depends on {_listed(names)}, so the "
                 "likelihood favours values that shrink it, whatever the data. Give the states "
@@ -256,7 +256,7 @@ class CustomResults(Results):
                     "degrees of freedom are unknown."
                 )
         # A fit whose own parameters move this term has warned of it.
-        if not self._inference.pulled.any():
+        if not self._inference.scaling.any():
             gap = scale_gap(self._state_space, restricted._state_space, own)
             if gap > _SAME_SCALE:
                 raise InputError(

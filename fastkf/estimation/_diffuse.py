@@ -18,7 +18,7 @@ from fastkf.statespace import StateSpace
 
 _LATER_PERIODS = 100  # past the diffuse phase, in which to look for rows that two models share
 _INDEPENDENT = 1e-7
-_STEP, _PULL = 0.01, 1e-3  # in standard errors
+_STEP, _SLOPE = 0.01, 1e-3  # in standard errors
 
 
 def scale_gap(first: StateSpace, second: StateSpace, trials: Trials) -> float:
@@ -35,27 +35,27 @@ def scale_gap(first: StateSpace, second: StateSpace, trials: Trials) -> float:
     return abs(_log_volume(own[rows]) - _log_volume(other[rows]))
 
 
-def pulled_by_scale(
+def scaling_coordinates(
     objective: Objective, found: Maximum, model: StateSpace, derivatives: Derivatives | None
 ) -> Mask:
     """The coordinates that move the term."""
-    problem, pulled = objective.problem, np.zeros(len(found.x), bool)
+    problem, scaling = objective.problem, np.zeros(len(found.x), bool)
     if not problem.trials.diffuse_nobs:
-        return pulled
-    suspects: Any = ~pulled
+        return scaling
+    suspects: Any = ~scaling
     if derivatives is not None:
         # The numbers begin with T and Z. On a bound, the first derivatives are all zero.
         early = derivatives.places < model._matrices.transition.size + model._matrices.design.size
         if not early.any():
-            return pulled
+            return scaling
         suspects = derivatives.rows[:, early].any(axis=1) | ~derivatives.rows.any(axis=1)
     for j in np.flatnonzero(suspects):
         x = found.x.copy()
         x[j] += _STEP * found.scales[j]
         if objective.optimiser.value(x) > -np.inf:
             moved = problem.state_space(problem.layout.values(x))
-            pulled[j] = scale_gap(model, moved, problem.trials) > _STEP * _PULL
-    return pulled
+            scaling[j] = scale_gap(model, moved, problem.trials) > _STEP * _SLOPE
+    return scaling
 
 
 def _effects(model: StateSpace, trials: Trials) -> Array:

@@ -64,10 +64,10 @@ def _start_changes(
     equation: Equation, model: StateSpace, gradient: Gradient, diagonal: bool
 ) -> Changes:
     """Each known block takes its smoothed mean and covariance."""
-    cov, pull = model._start.cov, gradient.initial_mean
-    changes = {equation.intercept: cov @ pull} if equation.intercept else {}
+    cov, score = model._start.cov, gradient.initial_mean
+    changes = {equation.intercept: cov @ score} if equation.intercept else {}
     if equation.cov:
-        excess = 2 * gradient.initial_cov - np.outer(pull, pull) * bool(equation.intercept)
+        excess = 2 * gradient.initial_cov - np.outer(score, score) * bool(equation.intercept)
         changes[equation.cov] = change = np.zeros_like(cov)
         for own in known_blocks(model):
             change[own, own] = _cov_change(cov[own, own], excess[own, own], np.ones(1), diagonal)
@@ -80,11 +80,11 @@ def _regression(
     """The changes of B, and G_B (Σ E[x x'])⁻¹ G_B', by which they reduce the noise."""
     periods, spread = equation.periods, selection @ cov
     counts = periods.sum(axis=0)
-    changes, explained, pull = {}, np.zeros_like(cov), np.zeros(len(cov))
+    changes, explained, score = {}, np.zeros_like(cov), np.zeros(len(cov))
     if centred := bool(equation.intercept):
-        pull = getattr(gradient, equation.intercept) @ selection
-        changes[equation.intercept] = spread @ (pull / counts)
-        explained += np.outer(pull / counts, pull)
+        score = getattr(gradient, equation.intercept) @ selection
+        changes[equation.intercept] = spread @ (score / counts)
+        explained += np.outer(score / counts, score)
     if equation.slope:
         n, m = states.mean.shape
         origin = states.mean.mean(axis=0) * centred  # so that a large level does not cancel
@@ -93,7 +93,7 @@ def _regression(
         squares = states.cov + shifted[:, :, None] * shifted[:, None, :]
         moments = (periods.T @ squares.reshape(n, -1)).reshape(-1, m, m)
         moments -= counts[:, None, None] * offset[:, :, None] * offset[:, None, :]
-        cross = selection.T @ getattr(gradient, equation.slope) - pull[:, None] * (origin + offset)
+        cross = selection.T @ getattr(gradient, equation.slope) - score[:, None] * (origin + offset)
         solved = (cross[:, None, :] @ generalised_inverse(moments))[:, 0]
         changes[equation.slope] = spread @ solved
         explained += solved @ cross.T
@@ -124,14 +124,14 @@ def _weighted_regression(
     squares = x[:, :, None] * x[:, None, :]
     squares[:, 1:, 1:] += states.cov[:, :m, :m]
     information = np.tensordot(weights, squares, (0, 0)).swapaxes(1, 2)
-    pull = np.zeros((size, 1 + m))
+    score = np.zeros((size, 1 + m))
     if equation.intercept:
-        pull[:, 0] = getattr(gradient, equation.intercept) @ equation.axes
+        score[:, 0] = getattr(gradient, equation.intercept) @ equation.axes
     if equation.slope:
-        pull[:, 1:] = equation.axes.T @ getattr(gradient, equation.slope) - pull[:, :1] * origin
+        score[:, 1:] = equation.axes.T @ getattr(gradient, equation.slope) - score[:, :1] * origin
     free = np.column_stack([np.full(size, bool(equation.intercept)), equation.regressors[:, :m]])
-    solved = np.zeros_like(pull)
-    solved[free] = generalised_inverse(information[free][None, :, free])[0] @ pull[free]
+    solved = np.zeros_like(score)
+    solved[free] = generalised_inverse(information[free][None, :, free])[0] @ score[free]
     moved = equation.axes @ solved
     changes = (
         {equation.intercept: moved[:, 0] - moved[:, 1:] @ origin} if equation.intercept else {}

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastkf._arrays import Array, Mask
 from fastkf._errors import NumericalError
-from fastkf.estimation._diffuse import pulled_by_scale
+from fastkf.estimation._diffuse import scaling_coordinates
 from fastkf.estimation._likelihood import Objective
 from fastkf.estimation._precision import Precision
 from fastkf.estimation._search import Maximum
@@ -24,7 +24,7 @@ class Inference:
         self._layout, self._sample = objective.problem.layout, objective.problem.trials.sample
         self._model, self._found, self._held = model, found, at_bound
         self._derivatives = objective.derivatives(found.x, found.scales)
-        self.pulled = pulled_by_scale(objective, found, model, self._derivatives)
+        self.scaling = scaling_coordinates(objective, found, model, self._derivatives)
         self.at_bound = self._layout.on_boundary(at_bound)
         self._jacobian = objective.constraints.jacobian(found.x) * (found.scales * ~at_bound)
         if found.information is None:

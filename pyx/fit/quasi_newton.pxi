@@ -43,7 +43,7 @@ cdef void scaled_barrier_information(Search* s, const double* x, double* slope,
             information[i * size + j] *= weight * s.scales[i] * s.scales[j]
 
 
-cdef void bend_step(Search* s, double weight) noexcept nogil:
+cdef void add_barrier_to_step(Search* s, double weight) noexcept nogil:
     """With the barrier's information W: (I + H W) p = H g in its coordinates; then H (g - W p)."""
     cdef QuasiNewton* q = &s.quasi
     cdef idx size = s.barrier.size, width = padded(size), gap = padded(1), i, j
@@ -80,7 +80,7 @@ cdef double find_step(Search* s, double weight, double hessian_weight) noexcept 
     add_scaled(q.expected, weight, q.here.barrier_slope, s.n)
     times_row(q.step, NULL, q.expected, q.inverse, s.n, False)
     if s.barrier != NULL:
-        bend_step(s, hessian_weight)
+        add_barrier_to_step(s, hessian_weight)
     return slope_along(s, &q.here, weight)
 
 
