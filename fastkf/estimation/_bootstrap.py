@@ -98,7 +98,8 @@ class Bootstrap(Summarised):
     def draws(self) -> pd.DataFrame:
         """One row of estimates per replicate that was kept."""
         index = pd.Index(self._replicates, name="replicate", copy=True)
-        return pd.DataFrame(self._values, index, self._names.view(), copy=True)
+        # A view would leave a weak reference behind in names that many fits share.
+        return pd.DataFrame(self._values, index, self._names.copy(deep=True), copy=True)
 
     @property
     def failures(self) -> dict[int, str]:
