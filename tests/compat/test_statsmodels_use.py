@@ -235,3 +235,17 @@ def test_other_things_are_refused(fits):
         fk.accelerate(tsa.AutoReg(CYCLE, 1))
     with pytest.raises(fk.InputError, match="but it got list"):
         fk.acceleration_report([])
+
+
+@pytest.mark.parametrize("noise", [1e-4, 1e-12, 1e-20])
+def test_a_perfect_fit_has_an_unbounded_likelihood(noise):
+    """Every forecast error is zero, and the first has the variance `noise` whatever the drift."""
+    drift, x = 1e-4, 2.0 * np.arange(100)
+    options = {"time_varying_regression": True, "mle_regression": False, "use_exact_diffuse": True}
+    model = fk.accelerate(tsa.SARIMAX(x / 2, x, order=(0, 0, 0), **options))
+    variances, state = [noise, x[1] ** 2], noise / x[1] ** 2 + drift
+    for regressor in x[2:]:
+        variances.append(regressor**2 * state + noise)
+        state = state * noise / variances[-1] + drift
+    expected = -0.5 * np.log(2 * np.pi * np.array(variances)).sum()
+    assert_allclose(model.loglike(np.array([drift, noise])), expected, rtol=1e-10)

@@ -15,6 +15,7 @@ DIFFERENT = (
     "test_chandrasekhar.py::test_chandrasekhar_conventional",
     "test_dynamic_factor.py::test_extend_results",
     "test_fixed_params.py::test_sarimax_nonconsecutive",
+    "test_mlemodel.py::test_fit_misc",
     "test_univariate.py::TestMultivariateGeneralObsCov::test_forecasts",
     "test_univariate.py::TestMultivariateGeneralObsCov::test_forecasts_error",
 )
