@@ -6,6 +6,7 @@ from fastkf.estimation._custom import CustomModel
 from fastkf.estimation._custom_results import CustomResults
 from fastkf.estimation._diagnostics import jarque_bera, ljung_box
 from fastkf.estimation._em import EMResult, em
+from fastkf.estimation._fitted import StateSpaceResults
 from fastkf.estimation._hypothesis import HypothesisTest, chi_square_test, quadratic_test
 from fastkf.estimation._least_squares import LeastSquares, least_squares
 from fastkf.estimation._parameter import Parameter
@@ -24,6 +25,7 @@ __all__ = [
     "HypothesisTest",
     "Parameter",
     "Results",
+    "StateSpaceResults",
     "Summary",
     "compare",
     "em",

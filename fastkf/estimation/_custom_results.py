@@ -1,23 +1,21 @@
 """The maximum likelihood estimates of a user's model."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from math import log
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fastkf._arguments import one_of, whole_number
+from fastkf._arguments import one_of
 from fastkf._arrays import Array, Mask
 from fastkf._errors import InputError, NumericalError
-from fastkf.estimation import _diagnostics
 from fastkf.estimation._diffuse import scale_gap
+from fastkf.estimation._fitted import StateSpaceResults
 from fastkf.estimation._hypothesis import HypothesisTest, chi_square_test
 from fastkf.estimation._inference import Inference
 from fastkf.estimation._likelihood import Problem
 from fastkf.estimation._precision import COVARIANCES
-from fastkf.estimation._results import Results
 from fastkf.estimation._search import SAME_HEIGHT, Maximum
 from fastkf.statespace import Forecast, Sample, StateSpace
 
@@ -29,7 +27,7 @@ def label_scores(scores: Array, sample: Sample, labels: Sequence[str]) -> pd.Dat
     return pd.DataFrame(scores.copy(), index=sample.periods, columns=list(labels))
 
 
-class CustomResults(Results):
+class CustomResults(StateSpaceResults):
     """What `CustomModel.fit` returns. It keeps the data, but not the model's function."""
 
     def __init__(
@@ -49,6 +47,7 @@ class CustomResults(Results):
         self._arguments, self._loglike = layout.values(found.x), found.loglike
         self._searches = [(own.loglike, own.converged, own.iterations) for own in maxima]
         self._size = len(layout.labels) + trials.diffuse_nobs
+        self._sample = trials.sample
         self._periods = np.count_nonzero(~np.isnan(trials.sample.table()).all(axis=1))
         self._names, self._ranges = tuple(layout.labels), layout.ranges()
         covariance = inference.covariance(cov)
@@ -115,29 +114,9 @@ class CustomResults(Results):
         return flags
 
     @property
-    def state_space(self) -> StateSpace:
-        """The fitted model, to smooth, forecast or simulate with."""
-        return self._state_space
-
-    @property
     def values(self) -> dict[str, Any]:
         """Every parameter, fixed ones too, in the shape that the model's function takes."""
         return {name: value.copy() for name, value in self._arguments.items()}
-
-    @property
-    def loglike(self) -> float:
-        """The log-likelihood at the estimates."""
-        return self._loglike
-
-    @property
-    def aic(self) -> float:
-        """2 k - 2 loglike, where k counts estimated entries and diffuse states."""
-        return 2 * self._size - 2 * self._loglike
-
-    @property
-    def bic(self) -> float:
-        """k log n - 2 loglike, where n counts the periods with an observation."""
-        return self._size * log(self._periods) - 2 * self._loglike
 
     @property
     def at_bound(self) -> tuple[str, ...]:
@@ -158,16 +137,7 @@ class CustomResults(Results):
     @property
     def scores(self) -> pd.DataFrame:
         """The derivative of each period's log-likelihood; NaN for an estimate on a bound."""
-        return label_scores(self._inference.scores(), self._trials.sample, self._names)
-
-    @property
-    def residuals(self) -> pd.DataFrame:
-        """One-step forecast errors over their standard deviations; NaN if missing or diffuse."""
-        sample = self._trials.sample
-        bands = self._state_space.filter(sample.values).bands("predicted_obs").to_numpy()
-        mean, std = bands[:, 0::4], bands[:, 1::4]
-        standard = (sample.table() - mean) / np.where(np.isfinite(std) & (std > 0), std, np.nan)
-        return pd.DataFrame(standard, index=sample.periods, columns=sample.series)
+        return label_scores(self._inference.scores(), self._sample, self._names)
 
     def forecast(
         self,
@@ -193,34 +163,13 @@ class CustomResults(Results):
         -------
         Forecast
         """
-        return self._state_space._forecast(self._trials.sample, steps, level, future, index)
+        return self._state_space._forecast(self._sample, steps, level, future, index)
 
     def covariance(self, kind: str) -> pd.DataFrame:
         """The covariance of the estimates of any kind: "hessian", "opg" or "sandwich"."""
         one_of("kind", kind, COVARIANCES)
         names = list(self._names)
         return pd.DataFrame(self._inference.covariance(kind), index=names, columns=names)
-
-    def diagnostics(self, *, lags: int | None = None) -> pd.DataFrame:
-        """Tests of each series' `residuals`: Ljung-Box, Jarque-Bera and heteroskedasticity.
-
-        `lags` is for Ljung-Box. By default it is 10, or a fifth of the residuals if that is less.
-        """
-        lags = None if lags is None else whole_number("lags", lags, 1)
-        rows = []
-        for series, column in self.residuals.items():
-            values = column.to_numpy()
-            try:
-                tests = [
-                    _diagnostics.ljung_box(values, lags or min(10, max(1, column.count() // 5))),
-                    _diagnostics.jarque_bera(values),
-                    _diagnostics.variance_break(values),
-                ]
-            except InputError as error:
-                raise InputError(f"Series {series!r}: {error}") from None
-            rows += [(series, t.name, t.statistic, t.distribution, t.p_value) for t in tests]
-        columns = ["series", "test", "statistic", "distribution", "p_value"]
-        return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
 
     def lr_test(self, restricted: "CustomResults") -> HypothesisTest:
         """The likelihood-ratio test of a special case of this model, fitted to the same data.

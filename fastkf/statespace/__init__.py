@@ -1,10 +1,11 @@
 """Linear Gaussian state-space models."""
 
+from fastkf.statespace._backtest import backtest
 from fastkf.statespace._disturbances import shock_cov, shock_mean
 from fastkf.statespace._forecast import Forecast
 from fastkf.statespace._gradient import PARTS, Gradient, find_gradient, new_workspace
 from fastkf.statespace._initial import Initial, Start, check_prior
-from fastkf.statespace._labels import deviations, normal_quantile
+from fastkf.statespace._labels import bands, continue_index, deviations, normal_quantile
 from fastkf.statespace._matrices import (
     AXES,
     Matrices,
@@ -28,7 +29,7 @@ from fastkf.statespace._scores import find_scores
 from fastkf.statespace._simulation import Simulation
 from fastkf.statespace._stationary import solve_stationary, stationary_change
 from fastkf.statespace._steady_state import SteadyState
-from fastkf.statespace._time import is_time
+from fastkf.statespace._time import check_spacing, check_time_order, is_time
 
 __all__ = [
     "ConcentratedLikelihood",

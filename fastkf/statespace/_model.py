@@ -256,19 +256,23 @@ class StateSpace:
 
     def filter(self, y: ArrayLike) -> FilterResult:
         """Predict and update the state through y."""
-        sample = read_sample(y, self._matrices).detached()
+        return self._filter(read_sample(y, self._matrices).detached())
+
+    def _filter(self, sample: Sample) -> FilterResult:
         run = Run(self._system, sample.values)
         arrays = run.filter()
-        report(run, sample)
+        report(run, sample, depth=4)
         start = run.diffuse_periods, run.fragile_periods
         return FilterResult(self, sample, run.loglike, run.sums[0], start, **arrays)
 
     def smooth(self, y: ArrayLike) -> SmoothResult:
         """Filter, then estimate each state and disturbance from all of y."""
-        sample = read_sample(y, self._matrices).detached()
+        return self._smooth(read_sample(y, self._matrices).detached())
+
+    def _smooth(self, sample: Sample) -> SmoothResult:
         run = Run(self._system, sample.values)
         arrays = run.smooth()
-        report(run, sample, smoothing=True)
+        report(run, sample, smoothing=True, depth=4)
         identified = run.unidentified + run.forgotten == 0
         start = run.diffuse_periods, run.fragile_periods
         return SmoothResult(

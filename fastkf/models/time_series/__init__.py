@@ -1,0 +1,1 @@
+"""ARIMA, structural and factor models."""
