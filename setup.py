@@ -49,7 +49,7 @@ FLAGS = {
 }
 # Their loops use vectors by hand, and the compiler's attempts on the short scalar ones cost time.
 # Clang 14 would also keep a tile in memory, to copy it out.
-OWN_FLAGS = dict.fromkeys(["kalman", "fit"], (*NO_AUTOMATIC_VECTORS, "-fno-builtin-memcpy"))
+OWN_FLAGS = dict.fromkeys(["kalman", "fit", "arma"], (*NO_AUTOMATIC_VECTORS, "-fno-builtin-memcpy"))
 # GCC on Windows spills AVX registers to a stack that it has not aligned (GCC bug 54412).
 MINGW_AVX = ["-Wa,-muse-unaligned-vector-move"]
 

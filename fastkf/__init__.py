@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from fastkf.io import read_table
     from fastkf.models.capital_technology import CapitalTechnologyModel
     from fastkf.models.ces import CESModel, CESRegression, NestedCESModel, simulate_ces
+    from fastkf.models.time_series import ARIMAModel, StructuralModel
     from fastkf.models.translog import TranslogIndustries, TranslogModel, simulate_translog
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
     from fastkf.regulator import (
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 
 # These need pandas, scipy or kernels of their own, so they load when first used.
 _LAZY = {
+    "ARIMAModel": "fastkf.models.time_series",
     "CapitalTechnologyModel": "fastkf.models.capital_technology",
     "CESModel": "fastkf.models.ces",
     "CESRegression": "fastkf.models.ces",
@@ -42,6 +44,7 @@ _LAZY = {
     "Parameter": "fastkf.estimation",
     "Regulator": "fastkf.regulator",
     "Results": "fastkf.estimation",
+    "StructuralModel": "fastkf.models.time_series",
     "TranslogIndustries": "fastkf.models.translog",
     "TranslogModel": "fastkf.models.translog",
     "VintageModel": "fastkf.models.vintage",
@@ -65,6 +68,7 @@ _LAZY = {
 }
 
 __all__ = [
+    "ARIMAModel",
     "BuildError",
     "CESModel",
     "CESRegression",
@@ -81,6 +85,7 @@ __all__ = [
     "Regulator",
     "Results",
     "StateSpace",
+    "StructuralModel",
     "TooLargeError",
     "TranslogIndustries",
     "TranslogModel",

@@ -57,6 +57,27 @@ cdef struct Barrier:
                        double* information) noexcept nogil
 
 
+cdef struct Maximiser:
+    # A search on one objective, whose data may change between calls.
+    void* search
+    Objective* objective
+    double* x  # IN and OUT
+    double* scales  # IN where `scaled`; OUT
+    double value  # OUT
+    Py_ssize_t iterations  # each call adds its own
+    # Quasi-Newton steps to near a maximum, which end early if it lies far below `rival`.
+    # Returns whether they ended before `max_iter`.
+    int (*ascend)(Maximiser* self, bint scaled, double rival, Py_ssize_t max_iter) except -1 nogil
+    # From there to the maximum itself, for values with that round-off. The rest is its output.
+    int (*maximise)(Maximiser* self, double noise, Py_ssize_t max_iter) except -1 nogil
+    int ending
+    bint converged
+    Py_ssize_t* at_bound
+    Py_ssize_t axis_count, stride
+    double* axes  # (axis_count, stride) of the information within the bounds, in scales
+    double* curvatures  # along them; not positive if flat
+
+
 cdef inline object export(void* table, const char* name):
     return PyCapsule_New(table, name, NULL)
 

@@ -14,7 +14,7 @@ from fastkf.estimation._precision import Precision
 from fastkf.estimation._repeat import Seed, repeat, run_each
 from fastkf.estimation._report import Grid, Summarised, Summary, number, report
 from fastkf.estimation._results import Results
-from fastkf.estimation._search import Maximum, free_constraints, new_optimiser
+from fastkf.estimation._search import FAILURES, Maximum, free_constraints, new_optimiser
 
 __all__ = [
     "Bootstrap",

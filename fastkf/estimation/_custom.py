@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
 from functools import partial
@@ -156,14 +156,24 @@ class CustomModel:
             if starts > 1:
                 draw = draw_start(objective.optimiser, self._layout, points[0])
                 points += repeat(draw, starts - 1, rng=rng, progress=False)
-            fit = None
-            if (polynomial := objective.find_polynomial()) is not None:
-                with suppress(NotPolynomialError):
-                    fit = self._fit_by(polynomial, each, points, max_iter, cov)
-            fit = fit or self._fit_by(None, each, points, max_iter, cov)
+            fit = self._fit(objective, each, points, max_iter, cov)
         for doubt in fit.flags.values():
             warnings.warn(doubt, FastKFWarning, stacklevel=2)
         return fit
+
+    def _fit_quietly(self, starts: Iterable[Mapping[str, Any]], max_iter: int) -> CustomResults:
+        """For a model of ours, which words its own flags."""
+        with np.errstate(all="ignore"):
+            points = [self._first_point(start) for start in starts]
+            return self._fit(Objective(self._problem), map, points, max_iter, "hessian")
+
+    def _fit(
+        self, objective: Objective, each: Any, points: list[Array], max_iter: int, cov: str
+    ) -> CustomResults:
+        if (polynomial := objective.find_polynomial()) is not None:
+            with suppress(NotPolynomialError):
+                return self._fit_by(polynomial, each, points, max_iter, cov)
+        return self._fit_by(None, each, points, max_iter, cov)
 
     def _first_point(self, start: Any) -> Array:
         layout = self._layout

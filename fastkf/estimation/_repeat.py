@@ -82,8 +82,12 @@ def run_each(
     executor: Executor | None,
     progress: bool | None,
     label: str,
+    total: int | None = None,
 ) -> list[T]:
-    """``[task(item) for item in items]``, with the options of `repeat`."""
+    """``[task(item) for item in items]``, with the options of `repeat`.
+
+    The bar counts to `total`, if each item is a share of that many.
+    """
     workers = whole_number("workers", workers, 1, MOST_WORKERS)
     if executor is not None and not isinstance(executor, Executor):
         hint = " For Dask, pass client.get_executor()." * hasattr(executor, "get_executor")
@@ -92,7 +96,7 @@ def run_each(
         )
     if executor is not None and workers > 1:
         raise InputError("Pass workers or executor, not both: an executor has its own workers.")
-    with closing(_Bar(len(items), label, progress)) as bar:
+    with closing(_Bar(len(items), total or len(items), label, progress)) as bar:
         if executor is not None:
             return gather(executor, task, items, bar.show)
         if workers == 1:
@@ -109,15 +113,17 @@ def run_each(
 class _Bar:
     """A tqdm bar that is made only once it is wanted."""
 
-    def __init__(self, total: int, label: str, progress: bool | None) -> None:
+    def __init__(self, items: int, total: int, label: str, progress: bool | None) -> None:
+        self._items, self._total = items, total
         self._options = {"total": total, "desc": label, "disable": False if progress else None}
         self._bar: Any = None
-        self._due = time.monotonic() + _LONG_RUN_SECONDS if total > 1 else np.inf
+        self._due = time.monotonic() + _LONG_RUN_SECONDS if items > 1 else np.inf
         if progress is not None:
             self._due = -np.inf if flag("progress", progress) else np.inf
         self.show(0)
 
     def show(self, done: int) -> None:
+        done = done * self._total // max(self._items, 1)
         if self._bar is not None:
             self._bar.update(done - self._bar.n)
         elif time.monotonic() >= self._due:

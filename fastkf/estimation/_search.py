@@ -17,10 +17,9 @@ SAME_HEIGHT = 1e-5  # log-likelihoods this close are those of one maximum
 _MOST_DRAWS, _MOST_BISECTIONS = 30, 30
 _EDGE = 1e-2  # the change of the log-likelihood that ends a plateau
 _WIDEST_PLATEAU = 1e3  # times the coordinate, or one
-# In standard errors: near enough to try the bound itself, and too near to tell from it.
-_NEAR_BOUND, _AT_BOUND = 0.03, 1e-3
+_NEAR_BOUND = 0.03  # in standard errors
 
-_FAILURES = {
+FAILURES = {
     Ending.STALLED: (
         "no step raises the likelihood, yet its slope is not zero; it may have no maximum"
     ),
@@ -54,7 +53,7 @@ class Maximum(NamedTuple):
         return self.ending == Ending.CONVERGED
 
     def failure(self, labels: Sequence[str], max_iter: int) -> str:
-        return _FAILURES[Ending(self.ending)].format(name=labels[self.culprit], max_iter=max_iter)
+        return FAILURES[Ending(self.ending)].format(name=labels[self.culprit], max_iter=max_iter)
 
 
 def new_optimiser(objective: Any, constraints: Constraints, **options: Any) -> Optimiser:
@@ -142,7 +141,10 @@ def settle(
     at_bound = near
     if near.any():
         found = _leave_loose_bounds(optimiser, found, near, max_iter)
-        found, at_bound = _move_to_bounds(optimiser, found, constraints.nearest_bounds(found.x))
+        x, loglike, at_bound = optimiser.move_to_bounds(
+            found.x, found.loglike, found.scales, found.idle
+        )
+        found = found._replace(x=x, loglike=loglike)
     return _mark_plateaus(optimiser, found), at_bound
 
 
@@ -159,18 +161,6 @@ def _leave_loose_bounds(optimiser: Optimiser, found: Maximum, near: Mask, max_it
         return found
     other = Maximum(*optimiser.maximise(inside, max_iter))
     return other if other.converged and other.loglike > found.loglike - SAME_HEIGHT else found
-
-
-def _move_to_bounds(optimiser: Optimiser, found: Maximum, bounds: Array) -> tuple[Maximum, Mask]:
-    """Put exactly on its bound each coordinate that has converged to it."""
-    distance = np.where(found.idle, np.nan, abs(found.x - bounds) / found.scales)
-    at_bound = distance < _AT_BOUND
-    for j in np.flatnonzero(distance < _NEAR_BOUND):
-        trial = found.x.copy()
-        trial[j] = bounds[j]
-        if (value := optimiser.value(trial)) > found.loglike - 1e-9:
-            found, at_bound[j] = found._replace(x=trial, loglike=value), True
-    return found, at_bound
 
 
 def _mark_plateaus(optimiser: Optimiser, found: Maximum) -> Maximum:

@@ -12,3 +12,4 @@ from fastkf.plot._charts import (
 from fastkf.plot._industry import draw_deviations, draw_fit, draw_spread
 from fastkf.plot._panels import draw_panels, draw_stock_bands
 from fastkf.plot._technical_change import draw_projections, draw_ranking
+from fastkf.plot._time_series import draw_components, draw_forecast

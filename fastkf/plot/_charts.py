@@ -51,8 +51,7 @@ def draw_path(table: pd.DataFrame, *, ax: Axes | None, label: str, level: float)
 def draw_smoothed(table: pd.DataFrame, steps: int, *, label: str) -> Axes:
     """A series with its trend, its filled gaps, and a forecast in the last `steps` rows."""
     ax, time = _axes(None), table.index
-    x = (time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time).to_numpy()
-    past = len(table) - steps
+    x, past = _times(time), len(table) - steps
     gaps = np.flatnonzero(table["observed"][:past].isna())
     band: dict[str, Any] = {"alpha": _BAND_OPACITY, "linewidth": 0}
     ax.plot(x, table["observed"], ".-", color="0.55", linewidth=0.6, markersize=3, label="data")
@@ -133,6 +132,14 @@ def _axes(ax: Any, height: float = 4.2) -> Axes:
     if not isinstance(ax, Axes):
         raise InputError(f"ax must be matplotlib Axes or None; got a {type(ax).__name__}.")
     return ax
+
+
+def _times(index: Any) -> Any:
+    """Places on a time axis. Labels that are neither dates nor numbers are counted."""
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp().to_numpy()
+    is_time = index.dtype.kind in "iufM" or index.inferred_type == "date"
+    return index.to_numpy() if is_time else np.arange(len(index))
 
 
 def _points(ax: Axes, x: Any, y: Any, no_interval: Any) -> None:

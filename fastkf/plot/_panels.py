@@ -18,20 +18,26 @@ if TYPE_CHECKING:
 _ACROSS = 4
 
 
-def draw_panels(paths: pd.DataFrame, axes: Any, title: str) -> list[Axes]:
-    """Each column on its own axes. Only a new figure gets the title."""
-    count = paths.shape[1]
+def _panels(
+    axes: Any, count: int, across: int, size: tuple[float, float], title: str
+) -> list[Axes]:
+    """The user's, or new ones of that size. Only a new figure gets the title."""
     if axes is None:
-        first, down = _axes(None), ceil(count / _ACROSS)
+        first, down = _axes(None), ceil(count / across)
         figure: Any = first.figure
         first.remove()
-        figure.set_size_inches(2.5 * _ACROSS, 2.3 * down + 0.4)
+        figure.set_size_inches(size[0] * across, size[1] * down + 0.4)
         figure.suptitle(_literal(title), fontsize="medium")
-        axes = [figure.add_subplot(down, _ACROSS, j + 1) for j in range(count)]
+        axes = [figure.add_subplot(down, across, j + 1) for j in range(count)]
     given = np.asarray(axes, dtype=object).ravel().tolist()
     if len(given) != count or any(ax is None for ax in given):
         raise InputError(f"ax must be {count} matplotlib Axes, or None; got {len(given)} item(s).")
-    panels = [_axes(ax) for ax in given]
+    return [_axes(ax) for ax in given]
+
+
+def draw_panels(paths: pd.DataFrame, axes: Any, title: str) -> list[Axes]:
+    """Each column on its own axes."""
+    panels = _panels(axes, paths.shape[1], _ACROSS, (2.5, 2.3), title)
     for ax, (name, path) in zip(panels, paths.items(), strict=True):
         ax.axhline(0, **_RULE)
         ax.plot(path.index, path.to_numpy(), marker="o" if len(path) == 1 else "")

@@ -18,6 +18,8 @@ cpdef enum Ending:
 
 # Squared Newton steps, in standard errors.
 cdef double NEAR = 1e-3, ACCEPTABLE = 1e-6, CLOSE = 1e-8, SMALL_STEP = 1e-12, EXACT = 1e-15
+# In standard errors: near enough to try the bound itself, and too near to tell from it.
+cdef double NEAR_BOUND = 0.03, AT_BOUND = 1e-3
 cdef double KINKED = 100  # a curvature so far above that of a whole scale
 cdef double FARTHEST = 1e11  # in standard errors; beyond it, round-off is 0.1% of a Hessian's step
 
@@ -68,7 +70,7 @@ cdef int polish(Search* s) except -2 nogil:
         if not distance < min(NEAR, last / 2) or not steps_left:
             break
         reached = value_along(s, 1, newton_step(s))
-        if reached < s.value - round_off(s.value):
+        if reached < s.value - round_off(s):
             break
         copy(s.x, s.trial, s.n)
         s.value, last, least = reached, distance, 1
@@ -117,8 +119,25 @@ cdef void find_flaw(const Search* s, Outcome* outcome) noexcept nogil:
             return
 
 
-cdef int maximise(Search* s, idx max_iter, Outcome* outcome) except -1 nogil:
-    """From s.x, for an objective whose scales are unknown."""
+cdef int move_to_bounds(Search* s, idx* at_bound) except -1 nogil:
+    """Put exactly on its bound each coordinate that has converged to it."""
+    cdef double bound, distance, reached
+    cdef idx j
+    for j in range(s.n):
+        bound = (<Constraints>s.constraints).nearest_bound(j, s.x[j])
+        distance = INFINITY if s.idle[j] else fabs(s.x[j] - bound) / s.scales[j]
+        at_bound[j] = distance < AT_BOUND
+        if distance < NEAR_BOUND:
+            copy(s.trial, s.x, s.n)
+            s.trial[j] = bound
+            reached = value_at(s, s.trial)
+            if reached > s.value - 1e-9 - s.noise:
+                s.x[j], s.value, at_bound[j] = bound, reached, True
+    return 0
+
+
+cdef int maximise(Search* s, idx max_iter, Outcome* outcome, bint near) except -1 nogil:
+    """From s.x, for an objective whose scales are unknown. If `near`, Newton steps come first."""
     cdef const Curvature* c = &s.shape
     cdef QuasiNewton* q = &s.quasi
     cdef idx stalls = 0, number, i
@@ -129,17 +148,18 @@ cdef int maximise(Search* s, idx max_iter, Outcome* outcome) except -1 nogil:
     outcome[0] = Outcome(STILL_RISING if s.n else CONVERGED, -1, 0)
     for number in range(MOST_ROUNDS if s.n else 0):
         before = s.value
-        fit_magnitudes(s)
-        fresh = settled < 0 or s.value > before
-        if fresh:
-            find_scales(s, number > 0)
-        reset_inverse(s, not fresh, FLAT)
-        begin_quasi_newton(s, True)
-        quasi_newton(s, 0, SMALL_STEP, min(40 + 8 * s.n, max_iter - outcome.iterations))
-        outcome.iterations += max(q.iterations, 1)
-        if q.here.value > s.value - round_off(s.value):
-            copy(s.x, q.here.x, s.n)
-            s.value = q.here.value
+        if number or not near:
+            fit_magnitudes(s)
+            fresh = settled < 0 or s.value > before
+            if fresh:
+                find_scales(s, number > 0)
+            reset_inverse(s, not fresh, FLAT)
+            begin_quasi_newton(s, True)
+            quasi_newton(s, 0, SMALL_STEP, min(40 + 8 * s.n, max_iter - outcome.iterations))
+            outcome.iterations += max(q.iterations, 1)
+            if q.here.value > s.value - round_off(s):
+                copy(s.x, q.here.x, s.n)
+                s.value = q.here.value
         find_scales(s, True)
         settled = polish(s)
         if settled < 0:
@@ -155,7 +175,7 @@ cdef int maximise(Search* s, idx max_iter, Outcome* outcome) except -1 nogil:
                 if c.curved[i] and fabs(c.values[i]) < FLAT:
                     best_along(s, newton_step(s), -3, 2)
                     break
-        stalls = stalls + 1 if not s.value - before >= 1e-7 else 0
+        stalls = stalls + 1 if not s.value - before >= 1e-7 + s.noise else 0
         if outcome.iterations >= max_iter or stalls == 2:
             outcome.ending = OUT_OF_ITERATIONS if outcome.iterations >= max_iter else STALLED
             break

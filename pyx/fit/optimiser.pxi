@@ -6,7 +6,7 @@ cimport cython
 cimport numpy as cnp
 
 from buffers cimport marks
-from interfaces cimport PRECISE, Barrier, Objective, table_of
+from interfaces cimport PRECISE, Barrier, Maximiser, Objective, export, table_of
 
 
 cdef cnp.ndarray write_marks(const idx* x, idx n):
@@ -26,6 +26,7 @@ cdef class Optimiser:
     """
 
     cdef Search search
+    cdef Maximiser offered
     cdef Arena arena
     cdef tuple owners
 
@@ -40,6 +41,11 @@ cdef class Optimiser:
             raise ValueError("the objective, its constraints and its barrier differ in size")
         s.constraints, s.poll, s.hessian_step = <void*>constraints, <void*>poll, hessian_step
         allocate_search(s, self.arena)
+        offer_maximiser(&self.offered, s, self.arena)
+
+    @property
+    def capsule(self):
+        return export(&self.offered, "Maximiser")
 
     cdef Search* place(self, cnp.ndarray x, cnp.ndarray scales=None) except NULL:
         cdef Search* s = &self.search
@@ -90,7 +96,7 @@ cdef class Optimiser:
         if s.barrier != NULL:
             raise ValueError("a barrier needs maximise_inside")
         with nogil:
-            maximise(s, max_iter, &outcome)
+            maximise(s, max_iter, &outcome, False)
         return self.report(outcome)
 
     def maximise_inside(self, cnp.ndarray x not None, cnp.ndarray scales not None, idx max_iter,
@@ -103,6 +109,19 @@ cdef class Optimiser:
         with nogil:
             maximise_inside(s, max_iter, <void*>normaliser, &outcome)
         return self.report(outcome)
+
+    def move_to_bounds(self, cnp.ndarray x not None, double value, cnp.ndarray scales not None,
+                       cnp.ndarray idle not None):
+        """A maximum and its value, with those coordinates on their bounds that are marked."""
+        cdef Search* s = self.place(x, scales)
+        cdef const unsigned char* is_idle = marks(idle, s.n)
+        cdef idx j
+        for j in range(s.n):
+            s.idle[j] = is_idle[j]
+        s.value = value
+        with nogil:
+            move_to_bounds(s, s.lists)
+        return write_vector(s.x, s.n), s.value, write_marks(s.lists, s.n)
 
     def information(self, cnp.ndarray x not None, cnp.ndarray scales not None):
         """Minus the Hessian in units of the scales, with any barrier's; None by a bad point."""

@@ -63,6 +63,7 @@ cdef struct Search:
     double* scales
     idx* idle  # the coordinate has no effect, and its scale is arbitrary
     double hessian_step
+    double noise  # in values, if the objective has measured it
     QuasiNewton quasi
     Curvature shape
     # Scratch
@@ -149,14 +150,14 @@ cdef inline double max_step(const Search* s, idx j) noexcept nogil:
     return (<Constraints>s.constraints).max_step(j)
 
 
-cdef inline double round_off(double value) noexcept nogil:
+cdef inline double round_off(const Search* s) noexcept nogil:
     """A change of the objective that may mean nothing."""
-    return 1e-9 + 1e-13 * fabs(value)
+    return 1e-9 + 1e-13 * fabs(s.value) + s.noise
 
 
 cdef int best_along(Search* s, const double* step, int shortest, int longest) except -1 nogil:
     """Move to the highest of the step's multiples by +-4^power, if any is higher than x."""
-    cdef double best = s.value + round_off(s.value), chosen = 0, length, reached
+    cdef double best = s.value + round_off(s), chosen = 0, length, reached
     cdef int side, power
     for side in range(1, -2, -2):
         for power in range(shortest, longest + 1):

@@ -1,1 +1,6 @@
-"""ARIMA, structural and factor models."""
+"""ARIMA, structural and factor models, and one fit for each of many series."""
+
+from fastkf.models.time_series._arima import ARIMAModel, ARIMAResults
+from fastkf.models.time_series._structural import StructuralModel, StructuralResults
+
+__all__ = ["ARIMAModel", "ARIMAResults", "StructuralModel", "StructuralResults"]

@@ -1,0 +1,225 @@
+"""What ARIMA and structural models share: their data, their fit and its results."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from copy import copy
+from functools import cached_property
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from fastkf._arrays import Array, as_count
+from fastkf._errors import InputError, warn_caller
+from fastkf._kernels.arma import Fact, Mark, Status
+from fastkf._kernels.fit import Ending
+from fastkf.estimation import StateSpaceResults
+from fastkf.models.time_series import _data, _fitting
+from fastkf.models.time_series._data import Batch, Regressors
+from fastkf.models.time_series._fitting import Estimates
+from fastkf.models.time_series._form import Form
+from fastkf.models.time_series._remarks import describe, find_flags
+from fastkf.statespace import Forecast, Sample, StateSpace, continue_index
+
+_APPLIED = "The estimates and their standard errors come from a fit to other data."
+
+
+def all_names(form: Form, regressors: Sequence[str]) -> list[str]:
+    """In the kernel's order."""
+    names = [*form.entries, *form.constant, *regressors]
+    if len(set(names)) < len(names):
+        repeated = Counter(names).most_common(1)[0][0]
+        raise InputError(f"Two parameters would both be named {repeated!r}. Rename the regressor.")
+    return names
+
+
+class UnivariateResults(StateSpaceResults):
+    """The fit of a model for one series."""
+
+    def __init__(
+        self, form: Form, sample: Sample, regressors: Regressors, found: Estimates, max_iter: int
+    ) -> None:
+        facts, marks = found.facts[0], found.marks[0].tolist()
+        if facts[Fact.STATUS] != Status.FINE:
+            raise describe(form, facts, sample, regressors.names)
+        self._form, self._estimates = form, found.values[0].copy()
+        names = all_names(form, regressors.names)
+        values = dict(zip(names, self._estimates.tolist(), strict=True))
+        self._at_bound = tuple(
+            n for n, own in zip(names, marks, strict=True) if own == Mark.ON_BOUND
+        )
+        self._flags = find_flags(form, values, marks, facts[Fact.ENDING], max_iter)
+        self._ranges, self._on_engine = form.ranges(), not np.isfinite(found.round_off[0])
+        self._size = len(names) + form.diffuse_states * form.is_diffuse
+        order = form.reported(len(names))
+        super().__init__(
+            {names[j]: values[names[j]] for j in order},
+            found.cov[0].take(order, 0).take(order, 1),
+            nobs=0,
+            converged=facts[Fact.ENDING] == Ending.CONVERGED,
+            title=form.title,
+            notes=[*self._flags.values(), *self._remarks()],
+        )
+        self._attach(sample, regressors, float(found.loglike[0]), int(facts[Fact.COUNT]))
+
+    def _remarks(self) -> list[str]:
+        return []
+
+    def _attach(self, sample: Sample, regressors: Regressors, loglike: float, count: int) -> None:
+        """The likelihood and the count are those of the differences."""
+        form = self._form
+        self._sample, self._regressors = sample, regressors
+        self._loglike = loglike + form.diffuse_term * form.is_diffuse
+        self._nobs = self._periods = count + form.diffuse_states * form.is_diffuse
+        self._statistics = {"Log-likelihood": self._loglike, "AIC": self.aic, "AICc": self.aicc}
+        self._statistics |= {"BIC": self.bic, "Standard errors": "Hessian"}
+
+    @cached_property
+    def _state_space(self) -> StateSpace:  # type: ignore[override]
+        return StateSpace(
+            **_fitting.state_space(self._form, self._estimates, self._regressors.values)
+        )
+
+    def _regression(self, exog: Array) -> Array:
+        return exog @ self._estimates[len(self._estimates) - exog.shape[1] :]
+
+    @property
+    def at_bound(self) -> tuple[str, ...]:
+        """The estimates on the boundary of their range, which have no standard error."""
+        return self._at_bound
+
+    def _one_step(self) -> tuple[Array, Array]:
+        """By the recursion, unless gaps prolong the diffuse start."""
+        form, y = self._form, self._sample.values
+        first = int(np.argmax(~np.isnan(y)))
+        if self._on_engine or np.isnan(y[first : first + form.diffuse_states]).any():
+            return super()._one_step()
+        count, regression = len(form.entries), self._regression(self._regressors.values)
+        shift = _fitting.shift_of(form, self._estimates[None])
+        offsets, entries = np.array([0, len(y)], np.intp), self._estimates[None, :count]
+        mean, std = form.fitter(0).predict(y - regression, offsets, entries, shift, 0, len(y))
+        return (mean + regression).T, std.T
+
+    def forecast(
+        self,
+        steps: int,
+        *,
+        exog: ArrayLike | None = None,
+        level: float = 0.95,
+        index: Sequence[Hashable] | None = None,
+    ) -> Forecast:
+        """Forecast the periods after the data, taking the estimates as known.
+
+        Parameters
+        ----------
+        steps : int
+        exog : array_like, (steps, regressors), optional
+            The regressors in those periods. Pandas labels must match theirs.
+        level : float
+            The probability that each interval covers.
+        index : sequence, optional
+            Labels for those periods. By default the data's index is continued.
+
+        Returns
+        -------
+        Forecast
+        """
+        steps, sample, future = as_count(steps, "steps"), self._sample, None
+        if given := _data.same_regressors(exog, self._regressors, "the periods to forecast"):
+            periods = None
+            if index is not None and np.shape(index)[:1] == (steps,):
+                periods = pd.Index(index)
+            elif given.index is not None and sample.periods is not None and index is None:
+                periods = continue_index(sample.periods, len(sample.values), steps)
+            _data.check_rows(given, steps, periods, "the forecast")
+            intercept = _fitting.intercept(self._form, self._estimates, given.values)
+            future = {"obs_intercept": intercept}
+        return self._state_space._forecast(sample, steps, level, future, index)
+
+    def apply(self, y: ArrayLike, *, exog: ArrayLike | None = None) -> Self:
+        """The same estimates on other data, such as a longer or a revised series.
+
+        Parameters
+        ----------
+        y : array_like, (n,)
+            The whole series, and not only its new periods.
+        exog : array_like, (n, regressors), optional
+
+        Returns
+        -------
+        The same kind of results, whose likelihood, residuals and forecasts are those of `y`.
+        """
+        sample, regressors, doubt = _data.read_data(y, None)
+        if given := _data.same_regressors(exog, self._regressors, "the new data"):
+            sample, regressors, doubt = _data.align(sample, given, doubt)
+        form, other = self._form, copy(self)
+        count = np.count_nonzero(~np.isnan(sample.values)) - form.diffuse_states
+        if count < 1:
+            raise InputError(
+                f"y is too short: it has {count + form.diffuse_states} observation(s), but needs "
+                f"{form.diffuse_states + 1}. Pass the whole series, and not only its new periods."
+            )
+        model = StateSpace(**_fitting.state_space(form, self._estimates, regressors.values))
+        other._attach(sample, regressors, model.loglike(sample.values) - form.diffuse_term, count)
+        vars(other).update(_state_space=model, _on_engine=True)
+        other._notes = tuple(dict.fromkeys([*self._notes, _APPLIED]))
+        if doubt:
+            warn_caller(doubt)
+        return other
+
+
+R = TypeVar("R", bound=UnivariateResults)
+
+
+class UnivariateModel(Generic[R]):
+    """A form with its data."""
+
+    _results: type[R]
+
+    def __init__(self, form: Form, y: ArrayLike, exog: ArrayLike | None) -> None:
+        self._form = form
+        self._sample, self._regressors, doubt = _data.read_data(y, exog)
+        all_names(form, self._regressors.names)
+        _fitting.check(form, self._sample, self._regressors)
+        if doubt:
+            warn_caller(doubt)
+
+    @staticmethod
+    def _read_form(**options: Any) -> Form:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._form.title}, {len(self._sample.values)} periods>"
+
+    def fit(
+        self,
+        *,
+        start: Mapping[str, float] | pd.Series | None = None,
+        starts: int | None = None,
+        max_iter: int = 1000,
+    ) -> R:
+        """Maximise the exact likelihood. Standard errors come from its Hessian.
+
+        Parameters
+        ----------
+        start : mapping or Series, optional
+            Search only from these values, such as an earlier fit's `params`.
+        starts : int, optional
+            The number of searches. By default there are a few, according to the model.
+        max_iter : int
+            The most iterations of a search.
+
+        Returns
+        -------
+        ARIMAResults or StructuralResults
+        """
+        form, sample, regressors = self._form, self._sample, self._regressors
+        search = _fitting.read_search(form, regressors.names, start, starts, max_iter)
+        found = _fitting.estimate(form, search, Batch.single(sample.values, regressors.values))
+        fit = self._results(form, sample, regressors, found, max_iter)
+        for doubt in fit._flags.values():
+            warn_caller(doubt)
+        return fit
