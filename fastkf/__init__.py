@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from fastkf.io import read_table
     from fastkf.models.capital_technology import CapitalTechnologyModel
     from fastkf.models.ces import CESModel, CESRegression, NestedCESModel, simulate_ces
-    from fastkf.models.time_series import ARIMAModel, StructuralModel
+    from fastkf.models.time_series import ARIMAModel, StructuralModel, fit_each
     from fastkf.models.translog import TranslogIndustries, TranslogModel, simulate_translog
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
     from fastkf.regulator import (
@@ -55,6 +55,7 @@ _LAZY = {
     "compare": "fastkf.estimation",
     "decay": "fastkf.decay",
     "em": "fastkf.estimation",
+    "fit_each": "fastkf.models.time_series",
     "industry": "fastkf.industry",
     "read_table": "fastkf.io",
     "repeat": "fastkf.estimation",
@@ -99,6 +100,7 @@ __all__ = [
     "datasets",
     "decay",
     "em",
+    "fit_each",
     "industry",
     "read_table",
     "repeat",

@@ -3,7 +3,7 @@
 # The inverse of the whole observed information is J C J' + V, where C is that of the concentrated
 # likelihood, J the derivative of the estimates in x, and V their covariance given x.
 
-from libc.math cimport M_PI, NAN, log, sqrt
+from libc.math cimport M_PI, NAN, fabs, log, sin, sqrt
 from libc.string cimport memcpy, memset
 
 from interfaces cimport Maximiser
@@ -110,18 +110,19 @@ cdef void find_jacobian(Problem* m, const Maximiser* search, double* out,
         restart_queue(m)
         for i in range(first, min(first + LANES, 2 * k)):
             point = enqueue(m, search.x)
-            point[i // 2] += (1 - 2 * (i % 2)) * m.central_step * search.scales[i // 2]
+            point[i // 2] += (1 - 2 * (i % 2)) * m.curvature_step * search.scales[i // 2]
         flush_queue(m)
         for lane in range(m.done):
             i = first + lane
             read_lane(m, lane, row, False)
             for j in range(size):
-                out[i // 2 * size + j] += (1 - 2 * (i % 2)) * row[j] / (2 * m.central_step)
+                out[i // 2 * size + j] += (1 - 2 * (i % 2)) * row[j] / (2 * m.curvature_step)
 
 
 cdef void mark_bounds(const Problem* m, const Maximiser* search, Estimates* out) noexcept nogil:
     cdef const Form* form = &m.form
     cdef idx first = 0, part, order, j
+    cdef double nearest = UNIT_ROOT / m.series.count
     cdef bint found
     memset(out.marks, 0, estimate_count(m))
     for j in range(form.size if form.components else 0):
@@ -129,10 +130,9 @@ cdef void mark_bounds(const Problem* m, const Maximiser* search, Estimates* out)
     for part in range(4):
         order, found = form.orders[part], False
         for j in range(order):
-            found |= search.at_bound[first + j]
+            found |= 1 - fabs(sin(search.x[first + j])) < nearest
         if part % 2:
-            found = 1 - largest_ma_partial(search.x + first, order, form.scalars) < (
-                UNIT_ROOT / m.series.count)
+            found = 1 - largest_ma_partial(search.x + first, order, form.scalars) < nearest
         memset(out.marks + first, ON_BOUND * found, order)
         first += order
 

@@ -113,8 +113,8 @@ cdef class Fitter:
         m.filter.sums, m.form.unit = new_vectors(arena, SUMS), new_vectors(arena, 1)
         m.form.entries = new_vectors(arena, k + 2) + 1
         m.form.work, m.form.scalars = new_vectors(arena, 5 * (r + 1)), arena.zeros(5 * k + 4)
-        m.points, m.results = arena.zeros(LANES * k), arena.zeros(k * k + k + 1 + LANES)
-        m.steps, m.centre, m.slope = arena.zeros(k), arena.zeros(k), arena.zeros(k)
+        m.points, m.results = arena.zeros(LANES * k), arena.zeros(k * k + 3 * k + 1 + LANES)
+        m.steps, m.centre, m.slope = arena.zeros(2 * k), arena.zeros(k), arena.zeros(k)
         m.hessian, self.best_x = arena.zeros(k * k), arena.zeros(k)
         self.objective = Objective(m, k, 0, False, evaluate_problem)
         return 0
@@ -206,7 +206,7 @@ cdef class Fitter:
         if search.value == -INFINITY:
             return NO_LIKELIHOOD
         if not rough:
-            complete(m, search, max_iter)
+            complete(m, search, max_iter, self.best_x)
         measure_at(m, search.x, out)
         return FINE if rough else find_covariance(m, search, out, self.arena)
 
@@ -257,6 +257,7 @@ cdef class Fitter:
             if orthonormalise(r, s, &m.filter, &m.process, self.arena) != FINE:
                 return 0
             size = r.factor[s.columns * s.columns - 1]
+        m.form.margin = LEAST_MARGIN
         find_coordinates(&m.form, m.points, entries)
         for j in range(1, LANES):
             memcpy(m.points + j * k, m.points, k * sizeof(double))

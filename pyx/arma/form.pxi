@@ -11,7 +11,8 @@ from libc.math cimport asin, cos, fabs, sin, sqrt
 
 from simd cimport LANES, lane_of, load, mantissa, splat, vec
 
-cdef double LARGEST_PARTIAL = 1 - 1e-7  # that of Parameter.stationary
+cdef double LARGEST_DAMPING = 1 - 1e-7
+cdef double LEAST_MARGIN = 1e-8
 
 
 cdef struct Form:
@@ -19,6 +20,7 @@ cdef struct Form:
     idx first_variance, variances
     idx[4] orders
     idx period
+    double margin  # between a partial autocorrelation and one
     idx ma_order, ma_count, spread_count
     idx* ma_lags
     idx* spread  # the lags at which the moving average has an autocovariance
@@ -93,7 +95,7 @@ cdef void set_arima(Form* form, Process* p, const double* points, vec variance) 
             if part % 2:
                 e[first + j] = map_lanes(points, form.size, first + j, identity)
             else:
-                e[first + j] = splat(LARGEST_PARTIAL) * map_lanes(points, form.size, first + j, sine)
+                e[first + j] = splat(1 - form.margin) * map_lanes(points, form.size, first + j, sine)
                 partials[(j + 1) * (form.period if part else 1)] = e[first + j]
                 raise_order(e + first - 1, j + 1)
         first += form.orders[part]
@@ -151,7 +153,7 @@ cdef void set_structural(Form* form, Process* p, const double* points, vec size)
         return
     # The cycle's own variance V is the coordinate, so that its damping can go to one.
     x = map_lanes(points, form.size, last, sine)
-    damping = splat(LARGEST_PARTIAL) * x * x
+    damping = splat(LARGEST_DAMPING) * x * x
     x = map_lanes(points, form.size, last + 1, sine)
     e[last + 1] = damping
     e[last + 2] = splat(form.slowest) + splat(form.fastest - form.slowest) * x * x
@@ -206,14 +208,14 @@ cdef void find_coordinates(Form* form, double* x, const double* entries) noexcep
         for part in range(0, 4, 2):
             scalar_partials(x, form.orders[part])
             for j in range(form.orders[part]):
-                x[j] = arcsine(x[j] / LARGEST_PARTIAL)
+                x[j] = arcsine(x[j] / (1 - form.margin))
             x += form.orders[part] + form.orders[part + 1]
         return
     for j in range(form.variances):
         shares[j] = entries[j] * weight_of(form, j)
     if form.cycle:
         shares[last] /= (1 - entries[last + 1]) * (1 + entries[last + 1])
-        x[last] = arcsine(sqrt(entries[last + 1] / LARGEST_PARTIAL))
+        x[last] = arcsine(sqrt(entries[last + 1] / LARGEST_DAMPING))
         x[last + 1] = arcsine(sqrt(
             max(entries[last + 2] - form.slowest, 0.0) / (form.fastest - form.slowest)))
     set_shares(form, x, shares)

@@ -1,9 +1,9 @@
 # The concentrated log-likelihood as an Objective. Derivatives are differences across the lanes.
 
-from libc.math cimport INFINITY, M_LN2, fabs, isfinite, log, sqrt
+from libc.math cimport INFINITY, M_LN2, cbrt, fabs, isfinite, log, sqrt
 from libc.string cimport memcpy
 
-from interfaces cimport BESIDE, CENTRE, ROUGH, Accuracy
+from interfaces cimport BESIDE, CENTRE, Accuracy
 from simd cimport LANES, lane_of, load, splat, vec
 
 cdef enum:
@@ -21,7 +21,8 @@ cdef struct Problem:
     idx queued, done
     double* results  # of the points queued since the last restart
     bint broke  # round-off has left some point no positive variance
-    double forward_step, central_step  # in units of a coordinate's scale
+    bint exploring  # so forward differences will do
+    double slope_step, curvature_step  # in units of a coordinate's scale
     double* steps
     double* centre
     double* slope  # there
@@ -87,9 +88,9 @@ cdef double measure_round_off(Problem* m, const double* x) noexcept nogil:
 
 
 cdef void choose_steps(Problem* m, double noise) noexcept nogil:
-    """Round-off and truncation then cost a second difference about the same."""
-    m.forward_step = min(max(1e-4, 2 * sqrt(noise)), 1e-2)
-    m.central_step = min(max(4e-3, 3 * sqrt(sqrt(noise))), 0.1)
+    """Round-off and truncation then cost a central difference about the same."""
+    m.slope_step = min(max(1e-4, 2 * cbrt(noise)), 0.03)
+    m.curvature_step = min(max(2e-3, 2 * sqrt(sqrt(noise))), 0.1)
 
 
 cdef inline void restart_queue(Problem* m) noexcept nogil:
@@ -119,6 +120,16 @@ cdef double* enqueue(Problem* m, const double* x) noexcept nogil:
     return point
 
 
+cdef void enqueue_moves(Problem* m, const double* x, const double* steps, idx i, idx j,
+                        idx sides) noexcept nogil:
+    """x moved in coordinates i and j: up, and for two sides down."""
+    cdef double* point
+    cdef idx side
+    for side in range(1, 1 - 2 * sides, -2):
+        point = enqueue(m, x)
+        point[i], point[j] = x[i] + side * steps[i], x[j] + side * steps[j]
+
+
 cdef inline double step_at(double x, double length) noexcept nogil:
     return (x + max(length, 1e-12 * fabs(x))) - x
 
@@ -126,9 +137,10 @@ cdef inline double step_at(double x, double length) noexcept nogil:
 cdef double evaluate_problem(void* data, const double* x, double* gradient, const double* scales,
                              Accuracy accuracy) except? INFINITY nogil:
     cdef Problem* m = <Problem*>data
-    cdef idx k = m.form.size, sides = 1 if accuracy == ROUGH else 2, i, j, side
+    cdef idx k = m.form.size, sides = 2 - m.exploring, i, j
     cdef const double* f = m.results
-    cdef double* point
+    cdef double* long_steps = m.steps + k
+    cdef bint centre = gradient != NULL and accuracy == CENTRE
     if gradient != NULL and accuracy == BESIDE:
         for i in range(k):
             gradient[i] = m.slope[i]
@@ -137,41 +149,36 @@ cdef double evaluate_problem(void* data, const double* x, double* gradient, cons
         return 0
     restart_queue(m)
     enqueue(m, x)
-    for j in range(k if gradient != NULL else 0):
-        m.steps[j] = step_at(x[j], scales[j] * (m.forward_step if sides == 1 else m.central_step))
-        for side in range(sides):
-            point = enqueue(m, x)
-            point[j] += (1 - 2 * side) * m.steps[j]
-    for i in range(k if gradient != NULL and accuracy == CENTRE else 0):
-        for j in range(2 * i):
-            point, side = enqueue(m, x), 1 - 2 * (j % 2)
-            point[i] += side * m.steps[i]
-            point[j // 2] += side * m.steps[j // 2]
+    for i in range(k if gradient != NULL else 0):
+        m.steps[i] = step_at(x[i], scales[i] * m.slope_step)
+        enqueue_moves(m, x, m.steps, i, i, sides)
+    for i in range(k if centre else 0):
+        long_steps[i] = step_at(x[i], scales[i] * m.curvature_step)
+        for j in range(i, -1, -1):
+            enqueue_moves(m, x, long_steps, i, j, 2)
     flush_queue(m)
     for j in range(m.done):
         if f[j] == -INFINITY:
             return -INFINITY
     for j in range(k if gradient != NULL else 0):
         gradient[j] = (f[1 + sides * j] - f[0 if sides == 1 else 2 + 2 * j]) / (sides * m.steps[j])
-    if gradient != NULL and accuracy == CENTRE:
-        keep_quadratic(m, x, gradient)
+    if centre:
+        memcpy(m.centre, x, k * sizeof(double))
+        memcpy(m.slope, gradient, k * sizeof(double))
+        second_differences(m.hessian, f[0], f + 1 + 2 * k, long_steps, k)
     return f[0]
 
 
-cdef void keep_quadratic(Problem* m, const double* x, const double* gradient) noexcept nogil:
-    """Second differences along each coordinate and each pair."""
-    cdef idx k = m.form.size, i, j
-    cdef const double* f = m.results
-    cdef const double* pair = f + 1 + 2 * k
-    cdef double* out = m.hessian
-    memcpy(m.centre, x, k * sizeof(double))
-    memcpy(m.slope, gradient, k * sizeof(double))
+cdef void second_differences(double* out, double value, const double* pair, const double* steps,
+                             idx k) noexcept nogil:
+    """From values on both sides, along each coordinate and then with each earlier one."""
+    cdef idx i, j
+    cdef double rise
     for i in range(k):
-        out[i * k + i] = (f[1 + 2 * i] - f[0]) + (f[2 + 2 * i] - f[0])
-        for j in range(i):
+        for j in range(i, -1, -1):
+            rise, pair = (pair[0] - value) + (pair[1] - value), pair + 2
             out[i * k + j] = out[j * k + i] = (
-                (pair[0] - f[0]) + (pair[1] - f[0]) - out[i * k + i] - out[j * k + j]) / 2
-            pair += 2
+                rise if i == j else (rise - out[i * k + i] - out[j * k + j]) / 2)
     for i in range(k):
         for j in range(k):
-            out[i * k + j] /= m.steps[i] * m.steps[j]
+            out[i * k + j] /= steps[i] * steps[j]

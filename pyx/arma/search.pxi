@@ -1,10 +1,12 @@
 # A rough search from each of several starts, and a full one from the highest point that they reach.
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, fabs, sin, sqrt
 from libc.string cimport memcpy
 
-from interfaces cimport Maximiser
+from interfaces cimport ROUGH, Maximiser
 from simd cimport LANES
+
+cdef double FIRST_MARGIN = 1e-3  # over the number of observations
 
 cdef enum:
     MOST_NORMALISATIONS = 4
@@ -43,6 +45,8 @@ cdef int explore(Problem* m, Maximiser* search, const Starts* starts, idx max_it
     cdef double best = -INFINITY
     cdef bint stopped
     choose_steps(m, 0)
+    m.exploring = True
+    m.form.margin = max(FIRST_MARGIN / m.series.count, LEAST_MARGIN)
     for group in range(starts.count):
         if not choose_start(m, starts, group, search.x):
             continue
@@ -60,13 +64,59 @@ cdef int explore(Problem* m, Maximiser* search, const Starts* starts, idx max_it
     return 0
 
 
-cdef int complete(Problem* m, Maximiser* search, idx max_iter) except -1 nogil:
+cdef bint narrow_margin(Problem* m, const Maximiser* search) except -1 nogil:
+    """Let an autoregression nearer the unit circle, if it is at the margin and clearly gains.
+
+    Where its root cancels one of the moving average, the likelihood has only a supremum, at the end
+    of an ever narrower ridge. A wide margin stops there at an ordinary maximum.
+    """
+    cdef double margin = m.form.margin
+    cdef idx j, bound = 0
+    for j in range(0 if m.form.components else m.form.size):
+        bound += search.at_bound[j]
+    if not bound or margin == LEAST_MARGIN:
+        return False
+    m.form.margin = margin / 2
+    cdef bint gains = evaluate_problem(m, search.x, NULL, NULL, ROUGH) > search.value + 0.01
+    m.form.margin = max(margin / 100, LEAST_MARGIN) if gains else margin
+    return gains
+
+
+cdef int finish(Problem* m, Maximiser* search, idx max_iter) except -1 nogil:
+    cdef double noise = min(measure_round_off(m, search.x), 1e-3)
+    choose_steps(m, noise)
+    return search.maximise(search, 2 * noise, max_iter)
+
+
+cdef int widen_margin(Problem* m, Maximiser* search, idx max_iter, double* kept) except -1 nogil:
+    """Stop sooner along such a ridge, if the search has stalled on it and little is lost."""
+    cdef double margin = m.form.margin, value = search.value, nearest = 1
+    cdef int ending = search.ending
+    cdef idx first = 0, part, j
+    for part in range(0, 4, 2):
+        for j in range(first, first + m.form.orders[part]):
+            nearest = min(nearest, 1 - fabs(sin(search.x[j])))
+        first += m.form.orders[part] + m.form.orders[part + 1]
+    memcpy(kept, search.x, m.form.size * sizeof(double))
+    for _ in range(3 if nearest * m.series.count < 1 else 0):
+        m.form.margin = min(5 * m.form.margin, 0.1)
+        finish(m, search, max_iter)
+        if search.converged and search.value > value - 0.03:
+            normalise(&m.form, search.x, 0)
+            return 0
+    memcpy(search.x, kept, m.form.size * sizeof(double))
+    m.form.margin, search.ending, search.converged, search.axis_count = margin, ending, False, 0
+    return 0
+
+
+cdef int complete(Problem* m, Maximiser* search, idx max_iter, double* work) except -1 nogil:
     cdef idx attempt
-    cdef double noise
-    for attempt in range(MOST_NORMALISATIONS, -1, -1):
-        noise = min(measure_round_off(m, search.x), 1e-3)
-        choose_steps(m, noise)
-        search.maximise(search, 2 * noise, max_iter)
-        if not attempt or not normalise(&m.form, search.x, 1e-4 / m.series.count):
+    m.exploring = False
+    for attempt in range(MOST_NORMALISATIONS + 3, -1, -1):
+        finish(m, search, max_iter)
+        if not attempt or not (normalise(&m.form, search.x, 1e-4 / m.series.count)
+                               or narrow_margin(m, search)):
             break
+    if not search.converged and search.iterations < max_iter:
+        widen_margin(m, search, max_iter, work)
     return 0

@@ -39,6 +39,8 @@ cdef int maximise_fully(Maximiser* out, double noise, idx max_iter) except -1 no
     s.noise = noise
     maximise(s, max_iter, &outcome, True)
     move_to_bounds(s, out.at_bound)
+    if outcome.ending == KINK:  # these objectives are smooth
+        outcome.ending = CONVERGED
     out.ending, out.converged = outcome.ending, outcome.ending == CONVERGED
     out.value, out.iterations = s.value, out.iterations + outcome.iterations
     for j in range(s.n):

@@ -1,6 +1,7 @@
 """ARIMA, structural and factor models, and one fit for each of many series."""
 
 from fastkf.models.time_series._arima import ARIMAModel, ARIMAResults
+from fastkf.models.time_series._each import Fits, fit_each
 from fastkf.models.time_series._structural import StructuralModel, StructuralResults
 
-__all__ = ["ARIMAModel", "ARIMAResults", "StructuralModel", "StructuralResults"]
+__all__ = ["ARIMAModel", "ARIMAResults", "Fits", "StructuralModel", "StructuralResults", "fit_each"]

@@ -141,7 +141,7 @@ class ARIMAForm(Form):
         return [(kind, count, 1, 0, LARGEST_PARTIAL) for kind, count in pairs if count]
 
     def starts(self, count: int | None) -> Starts:
-        return arima_starts(self.orders, count)
+        return arima_starts(self.orders, self.big_d > 0, count)
 
     def split(self, entries: Array) -> list[Array]:
         """The coefficients of each family."""

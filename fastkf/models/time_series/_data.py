@@ -6,7 +6,7 @@ import numpy as np
 
 from fastkf._arrays import Array, Indices, as_floats, is_pandas
 from fastkf._errors import InputError
-from fastkf.statespace import Sample, check_spacing, check_time_order
+from fastkf.statespace import Sample, check_spacing, check_time_order, continue_index
 
 
 class Regressors(NamedTuple):
@@ -114,6 +114,12 @@ def check_rows(given: Regressors, n: int, periods: Any, subject: str) -> None:
             f"period is {wanted!r}. Select the right rows with exog.loc[...], or pass "
             "exog.to_numpy() to take them as they stand."
         )
+
+
+def check_future(given: Regressors, steps: int, past: Any) -> None:
+    labelled = past is not None and given.index is not None
+    periods = continue_index(past, len(past), steps) if labelled else None
+    check_rows(given, steps, periods, "the forecast")
 
 
 def same_regressors(exog: Any, fitted: Regressors, subject: str) -> Regressors | None:

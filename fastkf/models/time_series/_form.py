@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastkf._arrays import Array, Indices, read_only
+from fastkf._arrays import Array, Indices, Mask, read_only
 from fastkf._kernels.arma import Fitter
 from fastkf.estimation import Parameter
 
@@ -100,8 +100,12 @@ class Form:
     def ranges(self) -> dict[str, tuple[float, float]]:
         return dict.fromkeys(self.entries[self.variances], (0.0, np.inf))
 
+    def doubtful_bounds(self, entries: Array) -> Mask:
+        """The entries, on the last axis, that call the model into question if on a bound."""
+        return np.ones(entries.shape, bool)
+
     def bound_flags(self, on_bound: dict[str, float]) -> dict[str, str]:
-        """Warnings about those estimates on a bound that call the model into question."""
+        """The warnings about those."""
         raise NotImplementedError
 
 

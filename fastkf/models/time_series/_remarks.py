@@ -1,6 +1,9 @@
 """The words for what the kernel reports: why a series has no fit, or why its fit is doubtful."""
 
 from collections.abc import Sequence
+from itertools import compress
+
+import numpy as np
 
 from fastkf._arrays import Indices
 from fastkf._errors import FastKFError, InputError, NumericalError
@@ -80,7 +83,10 @@ def find_flags(
         why = _SPIKE if spike else FAILURES[Ending(ending)].format(max_iter=max_iter)
         flags["search"] = f"The search has not converged, so there are no standard errors: {why}."
     marked = list(zip(values, marks, strict=True))
-    flags |= form.bound_flags({name: values[name] for name, own in marked if own == Mark.ON_BOUND})
+    if Mark.ON_BOUND in marks:
+        doubtful = form.doubtful_bounds(np.array([values[name] for name in form.entries]))
+        bound = [name for name, own in compress(marked, doubtful) if own == Mark.ON_BOUND]
+        flags |= form.bound_flags({name: values[name] for name in bound})
     if level := [name for name, own in marked if own == Mark.UNIDENTIFIED]:
         flags["unidentified"] = (
             f"Not identified: {', '.join(level)}. Other values fit as well, or too nearly as well "

@@ -22,7 +22,7 @@ from fastkf.models.time_series._data import Batch, Regressors
 from fastkf.models.time_series._fitting import Estimates
 from fastkf.models.time_series._form import Form
 from fastkf.models.time_series._remarks import describe, find_flags
-from fastkf.statespace import Forecast, Sample, StateSpace, continue_index
+from fastkf.statespace import Forecast, Sample, StateSpace
 
 _APPLIED = "The estimates and their standard errors come from a fit to other data."
 
@@ -129,12 +129,10 @@ class UnivariateResults(StateSpaceResults):
         """
         steps, sample, future = as_count(steps, "steps"), self._sample, None
         if given := _data.same_regressors(exog, self._regressors, "the periods to forecast"):
-            periods = None
-            if index is not None and np.shape(index)[:1] == (steps,):
-                periods = pd.Index(index)
-            elif given.index is not None and sample.periods is not None and index is None:
-                periods = continue_index(sample.periods, len(sample.values), steps)
-            _data.check_rows(given, steps, periods, "the forecast")
+            if index is None or np.shape(index)[:1] != (steps,):
+                _data.check_future(given, steps, sample.periods if index is None else None)
+            else:
+                _data.check_rows(given, steps, pd.Index(index), "the forecast")
             intercept = _fitting.intercept(self._form, self._estimates, given.values)
             future = {"obs_intercept": intercept}
         return self._state_space._forecast(sample, steps, level, future, index)

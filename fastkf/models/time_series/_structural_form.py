@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastkf._arguments import one_of, real_number, whole_number
-from fastkf._arrays import Array, read_only
+from fastkf._arrays import Array, Mask, read_only
 from fastkf._errors import InputError
 from fastkf._kernels.arma import Fitter
 from fastkf._kernels.fit import Kind
@@ -252,9 +252,15 @@ class StructuralForm(Form):
             parameters.append(Parameter.bounded(entries[-1:].clip(*self.cycle), *self.cycle))
         return parameters, np.ones(len(entries))
 
+    def doubtful_bounds(self, entries: Array) -> Mask:
+        doubtful = np.zeros(entries.shape, bool)
+        if self.cycle:
+            doubtful[..., -2], doubtful[..., -1] = entries[..., -2] > 0.5, True
+        return doubtful
+
     def bound_flags(self, on_bound: dict[str, float]) -> dict[str, str]:
         flags = {}
-        if on_bound.get("damping", 0) > 0.5:
+        if "damping" in on_bound:
             flags["damping"] = (
                 "The cycle's roots are on the unit circle: it is a fixed wave that never dies out. "
                 "If it is seasonal, pass its period instead."
