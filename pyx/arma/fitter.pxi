@@ -109,7 +109,7 @@ cdef class Fitter:
         process.lag_count = list_lags(process.lags, order, 0, p, big_p, m.form.period, False) - 1
         process.lags += 1  # past lag zero
         process.ar, process.autocovariances = new_vectors(arena, r + 1), new_vectors(arena, r + 1)
-        m.filter.gain, m.filter.change = new_vectors(arena, r + 1), new_vectors(arena, r + 1)
+        m.filter.gain, m.filter.change = new_vectors(arena, r + 1), new_vectors(arena, r + 2)
         m.filter.sums, m.form.unit = new_vectors(arena, SUMS), new_vectors(arena, 1)
         m.form.entries = new_vectors(arena, k + 2) + 1
         m.form.work, m.form.scalars = new_vectors(arena, 5 * (r + 1)), arena.zeros(5 * k + 4)

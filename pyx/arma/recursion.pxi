@@ -38,6 +38,7 @@ cdef struct Filter:
     vec* change  # L
     vec* states  # a row per column
     vec* errors  # v, per column
+    vec* waiting  # (columns + 1, STRIDE) v and 1 / F, not yet in the products
     vec* products  # Σ v v' / F, a lower triangle
     vec* sums
     idx steady_periods  # whose F is left out of the determinant
@@ -113,37 +114,122 @@ cdef inline bint is_negligible(const vec* x, idx count, vec beside) noexcept nog
     return not in_any_lane(below(splat(NEGLIGIBLE) * beside, size))
 
 
+cdef inline void add_errors(Filter* f, const vec* v, vec* products, vec precision, idx t,
+                            idx columns, bint few) noexcept nogil:
+    """Many columns wait for a stride of periods, so that each product is stored once for all."""
+    cdef idx c
+    if few:
+        add_products(products, v, precision, columns)
+        return
+    for c in range(columns):
+        f.waiting[c * STRIDE + (t & (STRIDE - 1))] = v[c]
+    f.waiting[columns * STRIDE + (t & (STRIDE - 1))] = precision
+    if (t & (STRIDE - 1)) == STRIDE - 1:
+        add_waiting(f, columns)
+
+
+cdef void add_waiting(Filter* f, idx columns) noexcept nogil:
+    cdef vec[STRIDE] weighted
+    cdef vec* row = f.products
+    cdef const vec* v
+    cdef vec even, odd
+    cdef idx i, j, t
+    for i in range(columns):
+        for t in range(STRIDE):
+            weighted[t] = f.waiting[i * STRIDE + t] * f.waiting[columns * STRIDE + t]
+        for j in range(i + 1):
+            v = f.waiting + j * STRIDE
+            even, odd = row[j] + weighted[0] * v[0], weighted[1] * v[1]
+            for t in range(2, STRIDE, 2):
+                even, odd = even + weighted[t] * v[t], odd + weighted[t + 1] * v[t + 1]
+            row[j] = even + odd
+        row += i + 1
+    for t in range(STRIDE):
+        f.waiting[columns * STRIDE + t] = splat(0)
+
+
+cdef inline vec two_periods(Filter* f, const Process* p, const double* w, vec variance,
+                            vec* products, idx needed, idx columns) noexcept nogil:
+    """One sweep of long vectors serves both, since stores limit it. Returns the second's F.
+
+    The products are followed by room for the F after that.
+    """
+    cdef idx r = p.order, width = r + 2, i, j, c
+    cdef vec* gain = f.gain
+    cdef vec* change = f.change
+    cdef vec* a = f.states
+    cdef vec[2] v, first, second, head
+    cdef vec precision = splat(1) / variance, ratio = change[0] / variance, k, shifted, middle
+    variance = variance - ratio * change[0]
+    feed_back(change, p.ar, p, r, False)
+    for c in range(columns):
+        v[c] = splat(w[c]) - a[c * width]
+        feed_back(a + c * width, p.ar, p, r, False)
+        first[c] = v[c] * precision
+        head[c] = a[c * width + 1] + gain[0] * first[c]
+    add_products(products, v, precision, columns)
+    cdef vec next_head = change[1] - ratio * gain[0], next_gain = gain[0] - ratio * change[1]
+    cdef vec next_ratio = next_head / variance
+    precision = splat(1) / variance
+    for c in range(columns):
+        v[c] = splat(w[columns + c]) - head[c]
+        second[c] = v[c] * precision
+    add_products(products, v, precision, columns)
+    products[triangle(columns)] = variance - next_ratio * next_head
+    for i in range(needed):
+        k, shifted = gain[i + 1], change[i + 2]
+        middle = shifted - ratio * k
+        for c in range(columns):
+            a[c * width + i] = a[c * width + i + 2] + k * first[c] + next_gain * second[c]
+        gain[i] = next_gain - next_ratio * middle
+        change[i] = middle - next_ratio * next_gain
+        next_gain = k - ratio * shifted
+    change[r] = splat(0)
+    for c in range(columns):
+        a[c * width + r] = splat(0)
+    for j in range(p.lag_count):  # the second period's feedback, which is linear
+        i, k = p.lags[j] - 1, p.ar[p.lags[j]]
+        change[i] = change[i] + k * next_head
+        gain[i] = gain[i] - next_ratio * (k * next_head)
+        for c in range(columns):
+            a[c * width + i] = a[c * width + i] + k * head[c]
+    return variance
+
+
 cdef inline void filter_with(Filter* f, const Process* p, const Series* s, const vec* ar,
                              vec* gain, vec* change, vec* states, vec* v, vec* products, idx r,
-                             idx columns, bint small) noexcept nogil:
+                             idx columns, bint small, bint few) noexcept nogil:
+    """`small` and `few` say that the order and the columns are literal."""
     cdef const double* w = s.values
-    cdef vec* a = states + (columns - 1) * (r + 1)
-    cdef vec variance = p.autocovariances[0], least = variance, determinant = splat(1)
-    cdef vec exponent = splat(0), precision, ratio, weight, k, shifted
+    cdef vec* a
+    cdef vec variance = p.autocovariances[0], determinant = splat(1), exponent = splat(0)
+    cdef vec least = variance, precision, ratio, k, shifted
     cdef idx n = s.length, t = 0, i, c
     while t < n:
-        precision, ratio = splat(1) / variance, change[0] / variance
         determinant = determinant * variance
         least = choose(below(variance, least), variance, least)
-        variance = variance - ratio * change[0]
-        for c in range(columns):
-            v[c] = splat(w[t * columns + c]) - states[c * (r + 1)]
-            feed_back(states + c * (r + 1), ar, p, r, small)
-        add_products(products, v, precision, columns)
-        for c in range(columns - 1):
-            advance(states + c * (r + 1), gain, v[c] * precision, r)
-        feed_back(change, ar, p, r, small)
-        weight = v[columns - 1] * precision
-        t += 1
-        # Entry i first matters i periods later.
-        for i in range(r if small else min(r, n - t)):
-            k, shifted = gain[i], change[i + 1]
-            a[i] = a[i + 1] + k * weight
-            gain[i] = k - ratio * shifted
-            change[i] = shifted - ratio * k
-        a[r] = splat(0)
-        change[r] = splat(0)
-        if t % STRIDE == 0:
+        if few and not small and t + 1 < n:  # entry i first matters i periods later
+            variance = two_periods(f, p, w + t * columns, variance, products, min(r, n - t - 2),
+                                   columns)
+            determinant = determinant * variance
+            least = choose(below(variance, least), variance, least)
+            variance, t = products[triangle(columns)], t + 2
+        else:
+            precision, ratio = splat(1) / variance, change[0] / variance
+            variance = variance - ratio * change[0]
+            for c in range(columns):
+                a = states + c * (r + 2)
+                v[c] = splat(w[t * columns + c]) - a[0]
+                feed_back(a, ar, p, r, small)
+                advance(a, gain, v[c] * precision, r)
+            add_errors(f, v, products, precision, t, columns, few)
+            feed_back(change, ar, p, r, small)
+            for i in range(r):
+                k, shifted = gain[i], change[i + 1]
+                gain[i] = k - ratio * shifted
+                change[i] = shifted - ratio * k
+            change[r], t = splat(0), t + 1
+        if (t & (STRIDE - 1)) == 0:
             exponent = exponent + binary_exponent(determinant)
             determinant = mantissa(determinant)
             if (small or is_negligible(change, 1, variance)) and is_negligible(change, r, variance):
@@ -151,58 +237,61 @@ cdef inline void filter_with(Filter* f, const Process* p, const Series* s, const
     f.sums[MANTISSA], f.sums[EXPONENT] = determinant, exponent
     f.sums[LAST_VARIANCE], f.sums[LEAST_VARIANCE] = variance, least
     f.steady_periods, precision = n - t, splat(1) / variance
-    for i in range(r):
+    for i in range(r if small or t < n else 0):
         gain[i] = gain[i] * precision
-    while t < n:
+        change[i] = ar[i + 1] - gain[i]
+    while t < n:  # a' = (T - K Z / F) a + K w / F, where each period waits for one operation
         for c in range(columns):
-            v[c] = splat(w[t * columns + c]) - states[c * (r + 1)]
-            feed_back(states + c * (r + 1), ar, p, r, small)
-            advance(states + c * (r + 1), gain, v[c], r)
-        add_products(products, v, precision, columns)
+            a, k = states + c * (r + 2), splat(w[t * columns + c])
+            shifted = a[0]
+            v[c] = k - shifted
+            for i in range(r):
+                ratio = gain[i] * k
+                a[i] = (ratio if small and i == r - 1 else a[i + 1] + ratio) + change[i] * shifted
+        add_errors(f, v, products, precision, t, columns, few)
         t += 1
+    if not few:
+        add_waiting(f, columns)
 
 
-cdef inline void filter_small(Filter* f, const Process* p, const Series* s, idx r,
-                              idx columns) noexcept nogil:
+cdef inline void filter_order(Filter* f, const Process* p, const Series* s, idx r, idx columns,
+                              bint small, bint few) noexcept nogil:
+    """What has a literal size is copied, so that it can stay in registers."""
     cdef vec[SMALL_ORDER + 1] ar, gain, change
-    cdef vec[2 * SMALL_ORDER + 2] states
-    cdef vec[3] v, products
+    cdef vec[2 * SMALL_ORDER + 4] states
+    cdef vec[4] v, products
     cdef idx i
-    for i in range(r + 1):
+    for i in range(r + 1 if small else 0):
         ar[i], gain[i], change[i] = p.ar[i], f.gain[i], f.change[i]
-    for i in range(columns * (r + 1)):
+    for i in range(columns * (r + 2) if small and few else 0):
         states[i] = splat(0)
-    for i in range(triangle(columns)):
+    for i in range(triangle(columns) if few else 0):
         products[i] = splat(0)
-    filter_with(f, p, s, ar, gain, change, states, v, products, r, columns, True)
-    for i in range(triangle(columns)):
+    filter_with(f, p, s, &ar[0] if small else p.ar, &gain[0] if small else f.gain,
+                &change[0] if small else f.change, &states[0] if small and few else f.states,
+                &v[0] if few else f.errors, products, r, columns, small, few)
+    for i in range(triangle(columns) if few else 0):
         f.products[i] = products[i]
 
 
-cdef inline void filter_columns(Filter* f, const Process* p, const Series* s,
-                                idx columns) noexcept nogil:
-    cdef vec[3] v, products
-    cdef idx i
+cdef inline void filter_columns(Filter* f, const Process* p, const Series* s, idx columns,
+                                bint few) noexcept nogil:
     if p.order == 1:
-        filter_small(f, p, s, 1, columns)
+        filter_order(f, p, s, 1, columns, True, few)
     elif p.order == 2:
-        filter_small(f, p, s, 2, columns)
+        filter_order(f, p, s, 2, columns, True, few)
     elif p.order == 3:
-        filter_small(f, p, s, 3, columns)
+        filter_order(f, p, s, 3, columns, True, few)
     else:
-        for i in range(triangle(columns)):
-            products[i] = splat(0)
-        filter_with(f, p, s, p.ar, f.gain, f.change, f.states, v, products, p.order, columns, False)
-        for i in range(triangle(columns)):
-            f.products[i] = products[i]
+        filter_order(f, p, s, p.order, columns, False, few)
 
 
 cdef void filter_complete(Filter* f, const Process* p, const Series* s) noexcept nogil:
-    begin_filter(f, p, s.columns, p.order + 1)
+    begin_filter(f, p, s.columns, p.order + 2)
     if s.columns == 1:
-        filter_columns(f, p, s, 1)
+        filter_columns(f, p, s, 1, True)
     elif s.columns == 2:
-        filter_columns(f, p, s, 2)
+        filter_columns(f, p, s, 2, True)
     else:
-        filter_with(f, p, s, p.ar, f.gain, f.change, f.states, f.errors, f.products, p.order,
-                    s.columns, False)
+        clear_vectors(f.waiting, (s.columns + 1) * STRIDE)
+        filter_columns(f, p, s, s.columns, False)

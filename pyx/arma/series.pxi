@@ -115,6 +115,7 @@ cdef int lay_out(Regression* r, Series* s, Arena arena, const double* y, idx giv
 cdef int allocate_filter(Filter* f, Arena arena, const Process* p, const Series* s) except -1 nogil:
     cdef idx rows = s.columns + root_capacity(p, s) + 1
     f.states = new_vectors(arena, rows * state_width(p, s))
+    f.waiting = new_vectors(arena, (s.columns + 1) * STRIDE)
     f.errors, f.products = new_vectors(arena, rows), new_vectors(arena, triangle(s.columns))
     return 0
 
