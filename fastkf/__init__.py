@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from fastkf.io import read_table
     from fastkf.models.capital_technology import CapitalTechnologyModel
     from fastkf.models.ces import CESModel, CESRegression, NestedCESModel, simulate_ces
+    from fastkf.models.time_series import FactorModel
     from fastkf.models.translog import TranslogIndustries, TranslogModel, simulate_translog
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
     from fastkf.regulator import (
@@ -38,6 +39,7 @@ _LAZY = {
     "CESModel": "fastkf.models.ces",
     "CESRegression": "fastkf.models.ces",
     "CustomModel": "fastkf.estimation",
+    "FactorModel": "fastkf.models.time_series",
     "NestedCESModel": "fastkf.models.ces",
     "Parameter": "fastkf.estimation",
     "Regulator": "fastkf.regulator",
@@ -70,6 +72,7 @@ __all__ = [
     "CESRegression",
     "CapitalTechnologyModel",
     "CustomModel",
+    "FactorModel",
     "FastKFError",
     "FastKFWarning",
     "Initial",

@@ -9,6 +9,7 @@ from fastkf.plot._charts import (
     draw_profile,
     draw_smoothed,
 )
+from fastkf.plot._factors import draw_factors
 from fastkf.plot._industry import draw_deviations, draw_fit, draw_spread
 from fastkf.plot._panels import draw_panels, draw_stock_bands
 from fastkf.plot._technical_change import draw_projections, draw_ranking
