@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastkf._arguments import real_number, whole_number
+from fastkf._arguments import generator, real_number, whole_number
 from fastkf._arrays import Array
 from fastkf._errors import warn_caller
 from fastkf._memory import require_memory
+from fastkf.estimation import Seed
 from fastkf.models.time_series._factor_data import (
     collinear_series,
     labels_of,
@@ -17,8 +18,11 @@ from fastkf.models.time_series._factor_data import (
 from fastkf.models.time_series._factor_em import (
     LEAST_VARIANCE,
     Estimates,
+    Panel,
     Search,
+    first_point,
     maximise,
+    principal_components,
     state_moments,
 )
 from fastkf.models.time_series._factor_results import FactorResults, Fit
@@ -28,6 +32,8 @@ from fastkf.models.time_series._factor_results import FactorResults, Fit
 _UNIT_ROOT, _NEAR_UNIT_ROOT = 8, 14
 _PERSISTENT = 0.9  # a lower root is not suspect, however short the data
 _SINGULAR = 1e-4  # a shock's variance over that of its factor
+_CLOSE = 0.5  # the variance of the first component left out, over that of the last one used
+_SAME_HEIGHT = 0.01  # in the log-likelihood
 
 
 class FactorModel:
@@ -75,12 +81,20 @@ class FactorModel:
         n, p = self._standard.shape
         return f"<FactorModel: {p} series, {n} periods, factors={self._factors}, lags={self._lags}>"
 
-    def fit(self, *, max_iter: int = 1000, tol: float = 1e-6) -> FactorResults:
+    def fit(
+        self, *, starts: int = 1, rng: Seed = 0, max_iter: int = 1000, tol: float = 1e-6
+    ) -> FactorResults:
         """Maximise the exact likelihood by accelerated EM, from principal components.
 
         Parameters
         ----------
+        starts : int
+            The number of searches, of which the highest is kept. Those after the first start from
+            random mixtures of the leading components.
+        rng : int or numpy.random.Generator
+            For those starts.
         max_iter : int
+            In each search.
         tol : float
             Stop when the next step promises to raise the log-likelihood by less.
 
@@ -95,15 +109,30 @@ class FactorModel:
             and "shocks".
         """
         max_iter, tol = whole_number("max_iter", max_iter, 1), real_number("tol", tol, 0)
-        (n, p), states = self._standard.shape, self._factors * (self._lags + 1)
+        starts, draws, r = whole_number("starts", starts, 1), generator(rng), self._factors
+        (n, p), states = self._standard.shape, r * (self._lags + 1)
         size = 8 * p * p + n * (p * (states + 12) + 4 * states**2)
         require_memory(size, "This factor model", "Use fewer series, factors or lags.")
+        panel = Panel(self._standard, r, self._lags)
+        sizes, paths = principal_components(panel)
+        guesses = [paths[:, :r]]
+        guesses += [paths @ draws.normal(size=(len(sizes), r)) for _ in range(starts - 1)]
         with np.errstate(all="ignore"):
-            found = maximise(self._standard, self._factors, self._lags, max_iter, tol)
+            searches = [maximise(panel, first_point(panel, f), max_iter, tol) for f in guesses]
+        highest = max(search.loglike for search in searches)
+        reached = [search for search in searches if search.loglike > highest - _SAME_HEIGHT]
+        found = min(reached, key=lambda search: bool(search.failure))
         own = _normalised(found.estimates)
         transition = state_moments(own.ar, own.shock_cov, own.ar.shape[1])[0]
         root = float(abs(np.linalg.eigvals(transition)).max())
         flags, notes = self._cautions(found, own.shock_cov, root)
+        if starts > 1:
+            notes.append(f"{len(reached)} of {starts} starts reached this maximum.")
+        elif len(sizes) > r and sizes[r] > _CLOSE * sizes[r - 1]:
+            notes.append(
+                f"Principal component {r + 1} is nearly as large as component {r}, so there may "
+                "be a higher maximum with other factors. To look for one, use fit(starts=10)."
+            )
         estimates = own._replace(
             means=self._means + self._scales * own.means,
             loadings=self._scales[:, None] * own.loadings,

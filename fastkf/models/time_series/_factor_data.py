@@ -50,6 +50,12 @@ def listed(labels: Sequence[Hashable], marked: Mask | None = None) -> str:
     return ", ".join(map(repr, chosen[:_MOST_LISTED])) + (f" and {more} more" if more > 0 else "")
 
 
+def split_gaps(y: Array) -> tuple[Array, Array]:
+    """y with zeros in its gaps, and ones where it is seen: just one column if it has no gaps."""
+    missing = np.isnan(y)
+    return (np.where(missing, 0, y), 1.0 - missing) if missing.any() else (y, np.ones((len(y), 1)))
+
+
 def standardise(sample: Sample, factors: int, lags: int) -> tuple[Array, Array, Array]:
     """The data in standard units, and each series' mean and standard deviation."""
     y, missing = sample.values, np.isnan(sample.values)
@@ -81,11 +87,12 @@ def standardise(sample: Sample, factors: int, lags: int) -> tuple[Array, Array, 
     refuse(high / 2 - low / 2 <= _CONSTANT * size, "are constant")
     extreme = (size > _WIDEST_SCALE) | (size < 1 / _WIDEST_SCALE)
     refuse(extreme, "are too large or too small to square", "Change their units.")
-    means = np.where(missing, 0, y).sum(axis=0) / counts
+    means = split_gaps(y)[0].sum(axis=0) / counts
     centred = y - means
-    zeroed = np.where(missing, 0, centred)
+    zeroed = split_gaps(centred)[0]
     scales = np.sqrt(np.einsum("ti,ti->i", zeroed, zeroed) / counts)
-    return centred / scales, means, scales
+    centred /= scales
+    return centred, means, scales
 
 
 def collinear_series(y: Array) -> Mask:
@@ -93,8 +100,7 @@ def collinear_series(y: Array) -> Mask:
 
     Gaps hide a relation among three or more, unless they coincide or many periods have none.
     """
-    missing = np.isnan(y)
-    zeroed, seen, p = np.where(missing, 0, y), 1.0 - missing, y.shape[1]
+    (zeroed, seen), p = split_gaps(y), y.shape[1]
     # Each pair, over the periods that observe both. Row i holds the moments of series i.
     products, counts = zeroed.T @ zeroed, np.maximum(seen.T @ seen, 1)
     sums, squares = zeroed.T @ seen, (zeroed * zeroed).T @ seen
@@ -103,15 +109,15 @@ def collinear_series(y: Array) -> Mask:
     varies = squares > 1e-4 * counts
     pairs &= varies & varies.T & (counts >= min(_SHORTEST_OVERLAP, counts.max()))
     np.fill_diagonal(pairs, False)
-    marked: Mask = pairs.any(axis=1)
+    marked = np.count_nonzero(pairs, axis=1) > 0
 
-    complete = y[~missing.any(axis=1)]
-    if len(complete) >= p + _SHORTEST_OVERLAP:
-        complete = complete - complete.mean(axis=0)
+    rows = seen.all(axis=1)
+    if p + _SHORTEST_OVERLAP <= rows.sum() < len(y):
+        complete = y[rows] - y[rows].mean(axis=0)
         products = complete.T @ complete
         used = products.diagonal() > 1e-4 * len(complete)
     else:  # series with fewer observations than this can be collinear by their number alone
-        used = counts.diagonal() >= p + _SHORTEST_OVERLAP
+        used = np.broadcast_to(counts.diagonal() >= p + _SHORTEST_OVERLAP, p)
     sizes = np.sqrt(products.diagonal()[used])
     shifted = products[np.ix_(used, used)] / np.outer(sizes, sizes) - _COLLINEAR * np.eye(
         len(sizes)
@@ -121,4 +127,4 @@ def collinear_series(y: Array) -> Mask:
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(shifted)
         marked[used] |= np.sum(vectors[:, values < 0] ** 2, axis=1) > 1e-6
-    return marked
+    return np.asarray(marked)

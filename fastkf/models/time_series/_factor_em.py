@@ -20,6 +20,7 @@ from fastkf._arrays import Array, Mask
 from fastkf._errors import InputError, NumericalError
 from fastkf._kernels.kalman import Run, Status, System
 from fastkf._threads import stop_if_cancelled
+from fastkf.models.time_series._factor_data import split_gaps
 from fastkf.statespace import solve_stationary
 
 LEAST_VARIANCE = 1e-6  # of an idiosyncratic error, as a share of its series' variance
@@ -42,6 +43,7 @@ class Estimates(NamedTuple):
 
 class Search(NamedTuple):
     estimates: Estimates
+    loglike: float
     at_floor: Mask  # the series whose variance is LEAST_VARIANCE
     iterations: int
     failure: str  # empty if it converged
@@ -68,9 +70,9 @@ class Panel:
     """
 
     def __init__(self, y: Array, factors: int, lags: int) -> None:
-        missing = np.isnan(y)
-        self.y, self.zeroed, self.seen = y, np.where(missing, 0.0, y), 1.0 - missing
-        self.counts = self.seen.sum(axis=0)
+        self.y, (self.zeroed, self.seen) = y, split_gaps(y)
+        self.counts = self.seen.sum(axis=0) * np.ones(y.shape[1])
+        self.nobs = self.counts.sum()
         self.factors, self.lags = factors, lags
         p = y.shape[1]
         self.deviations = slice(p * (factors + 1), p * (factors + 2))
@@ -90,10 +92,16 @@ class Panel:
         """For each series, the sum of a matrix per period over the periods that observe it."""
         return (self.seen.T @ stack.reshape(len(stack), -1)).reshape(-1, *stack.shape[1:])
 
+    def moments(self, regressors: Array) -> Array:
+        if self.nobs == self.y.size:
+            return (regressors.T @ regressors)[None]
+        return self.sums(np.einsum("ti,tj->tij", regressors, regressors))
+
     def errors(self, regressors: Array, coefficients: Array) -> Array:
         """Zero in the gaps."""
         errors: Array = regressors @ coefficients.T
-        errors *= self.seen
+        if self.nobs < errors.size:
+            errors *= self.seen
         return np.subtract(self.zeroed, errors, out=errors)
 
 
@@ -119,7 +127,7 @@ class Point:
         matrices = self._transition[None], design, noise[None], panel.obs_cov, zeros, means[None]
         run = Run(System(*matrices, zeros[0], self._start_cov, []), panel.y)
         self._mean, self._cov = run.smoothed_moments()
-        if run.status != Status.FINE or run.sums[0] != panel.counts.sum():
+        if run.status != Status.FINE or run.sums[0] != panel.nobs:
             raise NumericalError("The likelihood of the factor model is lost in round-off.")
         self.loglike = run.loglike
 
@@ -134,7 +142,7 @@ class Point:
         coefficients, deviations = panel.split(self.x)[:2]
         errors = panel.errors(regressors, coefficients)
         cov = panel.sums(self._cov[:, :r, :r])
-        moments = panel.sums(np.einsum("ti,tj->tij", regressors, regressors))
+        moments = panel.moments(regressors)
         moments[:, 1:, 1:] += cov
         self._regression = np.linalg.inv(moments) * own.variances[:, None, None]
         spread = np.einsum("ijk,ik->ij", cov, own.loadings)
@@ -185,20 +193,30 @@ class Point:
         )
 
 
-def principal_components(panel: Panel) -> Array:
-    """The first point: regressions on the components of the data, with gaps at the mean."""
-    y, r, m = panel.zeroed, panel.factors, panel.factors * panel.lags
-    n, p = y.shape
-    values, vectors = np.linalg.eigh(y.T @ y if p <= n else y @ y.T)
-    if (rank := np.count_nonzero(values > 1e-12 * values[-1])) < r:
+def principal_components(panel: Panel) -> tuple[Array, Array]:
+    """The leading ones, with gaps at the mean: their sums of squares, and their paths."""
+    y, r = panel.zeroed, panel.factors
+    wide = y.shape[1] > len(y)
+    values, vectors = np.linalg.eigh(y @ y.T if wide else y.T @ y)
+    if (rank := int(np.count_nonzero(values > 1e-12 * values[-1]))) < r:
         raise InputError(
             f"The series are collinear: they span {rank} dimension(s), too few for {r} factors."
         )
-    f = np.sqrt(n) * (y @ vectors[:, -r:] / np.sqrt(values[-r:]) if p <= n else vectors[:, -r:])
+    kept = min(rank, 2 * r + 2)
+    values, vectors = values[::-1][:kept], vectors[:, ::-1][:, :kept]
+    paths = vectors * np.sqrt(values) if wide else y @ vectors
+    # Signs that round-off cannot change, so that random starts do not depend on units.
+    return values, paths * np.where(np.cos(np.arange(len(y))) @ paths < 0, -1, 1)
+
+
+def first_point(panel: Panel, paths: Array) -> Array:
+    """Regressions on a guess at the factors."""
+    y, (n, r), m = panel.zeroed, paths.shape, panel.factors * panel.lags
+    f = np.sqrt(n) * np.linalg.qr(paths)[0]
     regressors = np.column_stack([np.ones(n), f])
-    moments = panel.sums(np.einsum("ti,tj->tij", regressors, regressors))
+    moments = panel.moments(regressors)
     moments[:, 1:, 1:] += np.eye(r)  # a series may be seen in only a few periods
-    coefficients = np.linalg.solve(moments, (y.T @ regressors)[:, :, None])[:, :, 0]
+    coefficients = np.einsum("ijk,ik->ij", np.linalg.inv(moments), y.T @ regressors)
     errors = panel.errors(regressors, coefficients)
     variances = np.maximum(np.einsum("ti,ti->i", errors, errors) / panel.counts, 0.01)
     # Padding with zeros gives the Yule-Walker estimates, which are stationary.
@@ -211,9 +229,8 @@ def principal_components(panel: Panel) -> Array:
     return _join(coefficients, np.sqrt(variances), np.zeros(r), ar, root)
 
 
-def maximise(y: Array, factors: int, lags: int, max_iter: int, tol: float) -> Search:
-    panel = Panel(y, factors, lags)
-    point = Point(panel, principal_components(panel))
+def maximise(panel: Panel, x: Array, max_iter: int, tol: float) -> Search:
+    point = Point(panel, x)
     point.differentiate()
     updates: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
     iterations, failure = 0, ""
@@ -231,14 +248,15 @@ def maximise(y: Array, factors: int, lags: int, max_iter: int, tol: float) -> Se
             if updates:
                 updates.clear()
                 continue
-            if not promise < _ROUND_OFF * panel.counts.sum():
+            if not promise < _ROUND_OFF * panel.nobs:
                 failure = "no step raises the likelihood, which may have no maximum"
             break
         step, change = reached.x - point.x, point.gradient - reached.gradient
         if (curvature := float(step @ change)) > 0:
             updates.append((step, change, curvature))
         point, iterations = reached, iterations + 1
-    return Search(point.estimates, point.x[panel.deviations] <= _FLOOR, iterations, failure)
+    at_floor = point.x[panel.deviations] < 1.1 * _FLOOR  # the last of the way gains less than tol
+    return Search(point.estimates, point.loglike, at_floor, iterations, failure)
 
 
 def _direction(point: Point, updates: deque[tuple[Array, Array, float]]) -> Array:
