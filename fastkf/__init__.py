@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from fastkf.io import read_table
     from fastkf.models.capital_technology import CapitalTechnologyModel
     from fastkf.models.ces import CESModel, CESRegression, NestedCESModel, simulate_ces
-    from fastkf.models.time_series import ARIMAModel, StructuralModel, fit_each
+    from fastkf.models.time_series import ARIMAModel, FactorModel, StructuralModel, fit_each
     from fastkf.models.translog import TranslogIndustries, TranslogModel, simulate_translog
     from fastkf.models.vintage import VintageModel, simulate_plants, vintage_stock
     from fastkf.regulator import (
@@ -40,6 +40,7 @@ _LAZY = {
     "CESModel": "fastkf.models.ces",
     "CESRegression": "fastkf.models.ces",
     "CustomModel": "fastkf.estimation",
+    "FactorModel": "fastkf.models.time_series",
     "NestedCESModel": "fastkf.models.ces",
     "Parameter": "fastkf.estimation",
     "Regulator": "fastkf.regulator",
@@ -75,6 +76,7 @@ __all__ = [
     "CESRegression",
     "CapitalTechnologyModel",
     "CustomModel",
+    "FactorModel",
     "FastKFError",
     "FastKFWarning",
     "Initial",

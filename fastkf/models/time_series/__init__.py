@@ -2,6 +2,17 @@
 
 from fastkf.models.time_series._arima import ARIMAModel, ARIMAResults
 from fastkf.models.time_series._each import Fits, fit_each
+from fastkf.models.time_series._factor import FactorModel
+from fastkf.models.time_series._factor_results import FactorResults
 from fastkf.models.time_series._structural import StructuralModel, StructuralResults
 
-__all__ = ["ARIMAModel", "ARIMAResults", "Fits", "StructuralModel", "StructuralResults", "fit_each"]
+__all__ = [
+    "ARIMAModel",
+    "ARIMAResults",
+    "FactorModel",
+    "FactorResults",
+    "Fits",
+    "StructuralModel",
+    "StructuralResults",
+    "fit_each",
+]
