@@ -13,6 +13,8 @@ LARGEST_YEAR = 10**6
 
 
 def whole_number(name: str, value: Any, low: float = -inf, high: float = inf) -> int:
+    if type(value) is int and low <= value <= high:  # asking Integral is slow
+        return value
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise InputError(f"{name} must be a whole number{_range(low, high)}; got {value!r}.")
     return int(value)

@@ -1,6 +1,6 @@
 """Maximum likelihood and EM, and what all fitted models share: results, tests and repetition."""
 
-from fastkf.estimation._bootstrap import Bootstrap, cached_index
+from fastkf.estimation._bootstrap import Bootstrap
 from fastkf.estimation._compare import Comparison, compare
 from fastkf.estimation._custom import CustomModel
 from fastkf.estimation._custom_results import CustomResults
@@ -13,7 +13,7 @@ from fastkf.estimation._parameter import Parameter
 from fastkf.estimation._precision import Precision
 from fastkf.estimation._repeat import Seed, repeat, run_each
 from fastkf.estimation._report import Grid, Summarised, Summary, number, report
-from fastkf.estimation._results import Results
+from fastkf.estimation._results import Results, cached_index
 from fastkf.estimation._search import FAILURES, Maximum, free_constraints, new_optimiser
 
 __all__ = [

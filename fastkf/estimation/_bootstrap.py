@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,16 +15,11 @@ from fastkf._arguments import confidence_level
 from fastkf._arrays import as_floats
 from fastkf._errors import FastKFWarning, InputError, NumericalError
 from fastkf.estimation._report import Grid, Summarised, Summary, number, report
+from fastkf.estimation._results import cached_index
 from fastkf.plot import draw_histogram
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-@cache
-def cached_index(*names: str) -> pd.Index:
-    """An index of text takes pandas as long to build as a hundred quick replicates take."""
-    return pd.Index(names)
 
 
 def _read_outcome(outcome: Any, names: pd.Index, replicate: int) -> NDArray[np.float64] | str:

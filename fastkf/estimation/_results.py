@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence, Set
+from functools import lru_cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,12 @@ from fastkf.plot import draw_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+@lru_cache(maxsize=64)
+def cached_index(*names: str) -> pd.Index:
+    """An index of text takes pandas as long to build as a quick fit takes."""
+    return pd.Index(names)
 
 
 class Results(Summarised):
@@ -68,16 +75,16 @@ class Results(Summarised):
                 f"params must map names to numbers, and cov must be their covariance: {error}"
             ) from error
         self._names = tuple(map(str, labels))
-        if repeated := [name for name, count in Counter(self._names).items() if count > 1]:
-            raise InputError(f"Two parameters are both named {repeated[0]!r}.")
-        if self._cov.shape != (len(labels),) * 2 or np.any(np.diag(self._cov) < 0):
+        if len(set(self._names)) < len(labels):
+            repeated = next(name for name, count in Counter(self._names).items() if count > 1)
+            raise InputError(f"Two parameters are both named {repeated!r}.")
+        if self._cov.shape != (len(labels),) * 2 or (self._cov.diagonal() < 0).any():
             raise InputError(
                 f"cov must be {len(labels)} by {len(labels)} with no negative variance; "
                 f"got shape {self._cov.shape}."
             )
-        errors = np.sqrt(np.nan_to_num(np.diag(self._cov)))
-        scale = np.outer(errors, errors)
-        if np.isinf(self._cov).any() or np.any(np.abs(self._cov - self._cov.T) > 1e-6 * scale):
+        errors = np.sqrt(np.fmax(self._cov.diagonal(), 0) * 1e-6)
+        if np.isinf(self._cov).any() or (abs(self._cov - self._cov.T) > errors[:, None] * errors).any():
             raise InputError("cov must be symmetric, with no infinite entry.")
         if not isinstance(statistics, Mapping | None):
             raise InputError(f"statistics must map labels to values; got {statistics!r}.")
@@ -99,7 +106,7 @@ class Results(Summarised):
     @property
     def std_errors(self) -> pd.Series:
         """The standard errors; NaN where the usual theory does not apply."""
-        return self._series(np.sqrt(np.diag(self._cov)), "std_error")
+        return self._series(np.sqrt(self._cov.diagonal()), "std_error")
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -284,7 +291,8 @@ class Results(Summarised):
         return float(ndtri(upper) if self._df_resid is None else stdtrit(self._df_resid, upper))
 
     def _series(self, values: NDArray[np.float64], name: str) -> pd.Series:
-        return pd.Series(values.copy(), index=list(self._names), name=name)
+        index = cached_index(*self._names).copy(deep=True)
+        return pd.Series(values.copy(), index, name=name, copy=False)
 
     def _position(self, name: Any) -> int:
         if not isinstance(name, str) or name not in self._names:

@@ -55,7 +55,6 @@ cdef class Fitter:
     cdef Objective objective
     cdef Arena lasting, arena
     cdef cnp.ndarray basis
-    cdef double* best_x
 
     def __cinit__(self, tuple differences not None, tuple orders not None, cnp.ndarray basis,
                   tuple cycle, bint constant, idx regressors, idx shortest):
@@ -115,7 +114,7 @@ cdef class Fitter:
         m.form.work, m.form.scalars = new_vectors(arena, 5 * (r + 1)), arena.zeros(5 * k + 4)
         m.points, m.results = arena.zeros(LANES * k), arena.zeros(k * k + 3 * k + 1 + LANES)
         m.steps, m.centre, m.slope = arena.zeros(2 * k), arena.zeros(k), arena.zeros(k)
-        m.hessian, self.best_x = arena.zeros(k * k), arena.zeros(k)
+        m.hessian = arena.zeros(k * k)
         self.objective = Objective(m, k, 0, False, evaluate_problem)
         return 0
 
@@ -202,11 +201,9 @@ cdef class Fitter:
             return status
         self.objective.work = 10.0 * s.length * state_width(&m.process, s) * (
             s.columns + root_capacity(&m.process, s))
-        explore(m, search, starts, max_iter, self.best_x)
+        find_maximum(m, search, starts, max_iter, rough, self.arena)
         if search.value == -INFINITY:
             return NO_LIKELIHOOD
-        if not rough:
-            complete(m, search, max_iter, self.best_x)
         measure_at(m, search.x, out)
         return FINE if rough else find_covariance(m, search, out, self.arena)
 

@@ -1,11 +1,12 @@
 # A rough search from each of several starts, and a full one from the highest point that they reach.
 
-from libc.math cimport INFINITY, fabs, sin, sqrt
+from libc.math cimport INFINITY, fabs, rint, sin, sqrt
 from libc.string cimport memcpy
 
 from interfaces cimport ROUGH, Maximiser
 from simd cimport LANES
 
+cdef double GRID = 2.0 ** 28
 cdef double FIRST_MARGIN = 1e-3  # over the number of observations
 
 cdef enum:
@@ -119,4 +120,24 @@ cdef int complete(Problem* m, Maximiser* search, idx max_iter, double* work) exc
             break
     if not search.converged and search.iterations < max_iter:
         widen_margin(m, search, max_iter, work)
+    return 0
+
+
+cdef int find_maximum(Problem* m, Maximiser* search, const Starts* starts, idx max_iter, bint rough,
+                      Arena arena) except -1 nogil:
+    """The search sees rounded data, so that a change of units cannot send it another way."""
+    cdef Series* s = &m.series
+    cdef double* exact = s.values
+    cdef double* work = arena.empty(m.form.size)
+    cdef idx j
+    s.values = arena.empty(s.length * s.columns)
+    for j in range(s.length * s.columns):
+        s.values[j] = rint(exact[j] * GRID) / GRID
+    explore(m, search, starts, max_iter, work)
+    cdef bint finished = not rough and search.value > -INFINITY
+    if finished:
+        complete(m, search, max_iter, work)
+    s.values = exact
+    if finished and fabs(evaluate_problem(m, search.x, NULL, NULL, ROUGH) - search.value) > 1e-4:
+        complete(m, search, max_iter, work)  # the innovations are tiny beside the data
     return 0

@@ -57,7 +57,8 @@ def read_form(
 
 def read_orders(name: str, value: Any, letters: str) -> list[int]:
     parts = letters.split(", ")
-    if not isinstance(value, tuple | list | np.ndarray) or np.shape(value) != (len(parts),):
+    listed = value.tolist() if isinstance(value, np.ndarray) else value
+    if not isinstance(listed, tuple | list) or len(listed) != len(parts):
         raise InputError(f"{name} must be ({letters}); got {value!r:.60}.")
     limits = {"d": _MOST_DIFFERENCES, "D": _MOST_DIFFERENCES, "period": _LONGEST_LAG}
     return [
