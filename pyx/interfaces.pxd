@@ -65,7 +65,7 @@ cdef struct Maximiser:
     double* scales  # IN where `scaled`; OUT
     double value  # OUT
     Py_ssize_t iterations  # each call adds its own
-    # Quasi-Newton steps to near a maximum, which end early if it lies far below `rival`.
+    # Quasi-Newton steps to near a maximum, which end early if they are too slow to beat `rival`.
     # Returns whether they ended before `max_iter`.
     int (*ascend)(Maximiser* self, bint scaled, double rival, Py_ssize_t max_iter) except -1 nogil
     # From there to the maximum itself, for values with that round-off. The rest is its output.

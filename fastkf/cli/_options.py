@@ -100,7 +100,9 @@ def _add_smooth(group: Any) -> None:
     add = group.add_argument
     add("--column", help="the series; by default the only column of numbers")
     add("--time", metavar="COLUMN", help='years, dates or periods; "" if each row is the next')
-    add("--trend", choices=["linear", "level"], default="linear", help="with a slope or without")
+    trends = "linear has a slope, level has none, and smooth has shocks to the slope alone"
+    add("--trend", choices=["linear", "level", "smooth"], default="linear", help=trends)
+    add("--log", action="store_true", help="model the logarithm, for changes in proportion")
     add("--period", type=int, metavar="N", help="of the seasons: by default 4 or 12; 1 for none")
     add("--steps", type=int, default=5, metavar="N", help="periods to forecast; by default 5")
 

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -81,24 +80,35 @@ def smooth(data: pd.DataFrame, options: Namespace) -> Smoothed:
     y = np.full(calendar.places.max() + 1 + steps, np.nan)
     y[calendar.places] = table.numbers(name)
     seasons = calendar.seasons if options.period is None else options.period
-    seasons, slope = (
-        whole_number("--period", seasons, 1, _LONGEST_SEASON),
-        options.trend == "linear",
-    )
-    parts = ["level", *["slope"] * slope, *["season"] * (seasons > 1), "noise"]
-    seen = y[~np.isnan(y)]
-    if len(seen) < (needed := seasons + slope + len(parts) + 1):
-        raise InputError(f"Column {name!r} has {len(seen)} values, but the model needs {needed}.")
-    if (found := len(set(np.flatnonzero(~np.isnan(y)) % seasons))) < seasons:
+    seasons = whole_number("--period", seasons, 1, _LONGEST_SEASON)
+    seen = np.flatnonzero(~np.isnan(y))
+    if len(seen) >= 2 * seasons > 2 * (found := len(set(seen % seasons))):
         raise InputError(
             f"Column {name!r} has values in only {found} of {seasons} seasons, so the trend "
             "cannot be told from them. Check the times, or pass --period 1."
         )
-    if seen.min() == seen.max():
-        raise InputError(f"Column {name!r} never changes, so there is nothing to smooth.")
-    params = dict.fromkeys(parts, fk.Parameter.positive())
-    fit = fk.CustomModel(y[: len(y) - steps], partial(_matrices, seasons), params).fit()
-    paths = _paths(fit.state_space, y).set_axis(calendar.labels(len(y)).rename(time or "row"))
+    labels = calendar.labels(len(y)).rename(time or "row")
+    if options.log:
+        for place in np.flatnonzero(y <= 0)[:1]:
+            raise InputError(
+                f"--log needs values above zero, but column {name!r} is {y[place]:g} in "
+                f"{labels.name} {labels[place]}."
+            )
+        notes.append(
+            "The model is of the logarithm, and so are its variances and likelihood. The table is "
+            "in the data's units, and its estimates are medians."
+        )
+    modelled = np.log(y) if options.log else y
+    try:
+        model = fk.StructuralModel(modelled[: len(y) - steps], trend=options.trend, period=seasons)
+    except InputError as error:
+        cause = str(error)[1:] if str(error).startswith("y ") else f": {error}"
+        raise InputError(f"Column {name!r}{cause}") from None
+    fit = model.fit()
+    paths = _paths(fit.apply(modelled), modelled).set_axis(labels)
+    if options.log:
+        paths = np.exp(paths)
+        paths.loc[~np.isnan(y), ["observed", "estimate", "lower", "upper"]] = y[seen, None]
     if paths.index.name in paths.columns:
         paths = paths.rename_axis("time")
     return Smoothed(name, fit, paths, steps, [*notes, *fit.notes])
@@ -121,33 +131,12 @@ def _find_series(data: pd.DataFrame, time: str | None) -> str:
     return found[0]
 
 
-def _matrices(
-    seasons: int, level: float, noise: float, slope: float | None = None, season: float = 0.0
-) -> dict[str, Any]:
-    """Harvey's basic structural model: the seasons of a year sum to a shock."""
-    first = 1 + (slope is not None)
-    m = first + seasons - 1
-    transition, design, variances = np.zeros((m, m)), np.zeros(m), np.zeros(m)
-    transition[0, :first] = transition[first - 1, first - 1] = design[0] = 1
-    variances[:first] = [level, slope][:first]
-    if seasons > 1:
-        transition[first:, first:] = np.eye(seasons - 1, k=-1)
-        transition[first, first:], design[first], variances[first] = -1, 1, season
-    covariances = {"state_cov": np.diag(variances), "obs_cov": noise}
-    return {"transition": transition, "design": design, **covariances}
-
-
-def _paths(model: fk.StateSpace, y: Any) -> pd.DataFrame:
+def _paths(fit: Any, y: Any) -> Any:
     """`estimate` is the data where there are any, and else their expectation in its interval."""
-    result, gaps = model.smooth(y), np.isnan(y)
-    trend, signal = result.bands()[0], result.bands("smoothed_obs").to_numpy()
-    estimate = np.where(gaps, signal[:, 0], y)
-    reach = gaps * _NORMAL_95 * np.sqrt(np.where(gaps, signal[:, 1], 0) ** 2 + model.obs_cov.item())
-    columns = {
-        "observed": y,
-        "estimate": estimate,
-        "lower": estimate - reach,
-        "upper": estimate + reach,
-    }
-    bands = {"trend": trend["mean"], "trend_lower": trend["lower"], "trend_upper": trend["upper"]}
-    return pd.DataFrame(columns | {name: band.to_numpy() for name, band in bands.items()})
+    parts, gaps = fit.components(), np.isnan(y)
+    trend, signal = parts["trend"], parts["signal"]
+    estimate = np.where(gaps, signal["mean"], y)
+    width = gaps * _NORMAL_95 * np.hypot(signal["std"], parts["noise"]["std"])
+    columns = {"observed": y, "estimate": estimate, "lower": estimate - width}
+    columns |= {"upper": estimate + width, "trend": trend["mean"]}
+    return pd.DataFrame(columns | {f"trend_{end}": trend[end] for end in ("lower", "upper")})

@@ -1,17 +1,24 @@
 # The search as another kernel sees it, which runs it on many series without Python.
 
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, sqrt
 
 from interfaces cimport Maximiser
 
-# A rough search tightens its squared Newton step in stages, while it may yet beat its rival.
-cdef double[3] STAGES = [1e-1, 1e-2, 1e-4]
-cdef double[3] HOPE = [3, 0.5, 0]
+cdef double ROUGH_STEP = 1e-4  # a squared Newton step, in standard errors
+
+
+cdef inline double hope(double gained, double rise) noexcept nogil:
+    """The most that a search is thought able to add, from its latest gains and its next step."""
+    if rise < 0.1:
+        return 0.3 + 30 * rise
+    return max(12 * sqrt(gained + rise), 4 * (gained + rise))
 
 
 cdef int ascend(Maximiser* out, bint scaled, double rival, idx max_iter) except -1 nogil:
     cdef Search* s = <Search*>out.search
-    cdef bint stopped = True
+    cdef QuasiNewton* q = &s.quasi
+    cdef bint stopped = False
+    cdef double before, gain, last = INFINITY
     cdef idx j
     for j in range(s.n):
         s.idle[j] = False
@@ -21,14 +28,17 @@ cdef int ascend(Maximiser* out, bint scaled, double rival, idx max_iter) except 
             find_scales(s, False)
     reset_inverse(s, False, 0)
     begin_quasi_newton(s, not scaled)
-    for j in range(3 if s.n else 0):
-        stopped = quasi_newton(s, 0, STAGES[j], max_iter) or s.quasi.iterations < max_iter
-        if s.quasi.here.value + HOPE[j] < rival:
-            break
-    copy(s.x, s.quasi.here.x, s.n)
-    out.value = s.quasi.here.value
-    out.iterations += s.quasi.iterations
-    return stopped
+    while s.n and not stopped and q.iterations < max_iter:
+        before = q.here.value
+        stopped = quasi_newton(s, 0, ROUGH_STEP, q.iterations + 1) or not q.here.value > before
+        gain = q.here.value - before
+        if q.here.value < rival and not stopped:
+            stopped = q.here.value + hope(last + gain, find_step(s, 0, 0)) < rival
+        last = gain
+    copy(s.x, q.here.x, s.n)
+    out.value = q.here.value
+    out.iterations += q.iterations
+    return stopped or not s.n
 
 
 cdef int maximise_fully(Maximiser* out, double noise, idx max_iter) except -1 nogil:

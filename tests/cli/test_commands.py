@@ -223,8 +223,8 @@ def test_the_users_text_stays_text():
         ("smooth x.csv", "year,y\n1990,1\n1991,2\n19920,3\n", "mistyped date"),
         ("smooth x.csv", "year,y\n1990.25,1\n", "is not whole"),
         ("smooth x.csv", "time,y\nspring,1\n", "is not a period"),
-        ("smooth x.csv", "year,y\n1,1\n2,2\n", "has 2 values"),
-        ("smooth x.csv", "y\n" + "1\n" * 9, "never changes"),
+        ("smooth x.csv", "year,y\n1,1\n2,2\n", "has 2 observation"),
+        ("smooth x.csv", "y\n" + "1\n" * 9, "'y' is constant"),
         ("smooth x.csv", "year,y\n1,1\n2,\x1b[0mlow\n", "data row 2 ('\\x1b[0mlow'). Write plain"),
         (
             "smooth x.csv",

@@ -1,6 +1,7 @@
 """The choice of ARIMA orders by AICc."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import product
 from math import inf, nan
 from typing import Any, NamedTuple
@@ -42,6 +43,14 @@ def candidate_forms(
         *read_orders("max_seasonal", seasonal, "P, Q"),
     )
     terms = whole_number("max_terms", terms, 0)
+    first = read_form((0, d, 0), (0, big_d, 0, period), mean, drift)
+    return _forms(first, period, limits, terms)
+
+
+@lru_cache(maxsize=16)
+def _forms(first: ARIMAForm, period: int, limits: tuple[int, ...], terms: int) -> list[ARIMAForm]:
+    d, big_d, constant = first.d, first.big_d, first.has_constant
+    mean, drift = constant and not d + big_d, constant and d + big_d > 0
     ranges = [range(min(most, terms) + 1) for most in limits[: 4 if period > 1 else 2]]
     if np.prod([len(own) for own in ranges]) > _MOST_CANDIDATES:
         raise InputError(f"These limits allow over {_MOST_CANDIDATES:,} orders. Lower them.")
@@ -56,9 +65,9 @@ def choose(
     results: type[R], forms: list[ARIMAForm], sample: Sample, regressors: Regressors
 ) -> tuple[R, tuple[Candidate, ...]]:
     """Rank rough fits, and finish them in that order until one is sound."""
-    batch, ranked = Batch.single(sample.values, regressors.values), []
+    batch, search, ranked = Batch.single(sample.values, regressors.values), Search(), []
     for form in forms:
-        found = estimate(form, Search(), batch, rough=True)
+        found = estimate(form, search, batch, rough=True)
         k, n, loglike = found.values.size, int(found.facts[0, Fact.COUNT]), float(found.loglike[0])
         if found.facts[0, Fact.STATUS] != Status.FINE or n <= k + 1:
             own = Candidate(inf, form.orders, nan, "too few observations")
@@ -73,8 +82,8 @@ def choose(
         if _chases_a_peak(form, values):
             table[j] = own._replace(passed_over=_ON_CIRCLE)
             continue
-        found = estimate(form, Search(), batch)
-        fit = results(form, sample, regressors, found, Search().max_iter)
+        found = estimate(form, search, batch)
+        fit = results(form, sample, regressors, found, search.max_iter)
         reason = _ON_CIRCLE * _chases_a_peak(form, found.values[0])
         reason = "not identified" if "unidentified" in fit.flags else reason
         reason = reason if fit.converged else "not converged"
@@ -86,7 +95,7 @@ def choose(
 
 def _chases_a_peak(form: ARIMAForm, values: Array) -> bool:
     for coefficients in form.split(values)[1::2]:
-        inverse = np.roots([1, *coefficients])
+        inverse = np.roots([1, *coefficients]) if len(coefficients) > 1 else -coefficients
         if np.any((abs(inverse) * _NEAR_CIRCLE > 1) & (abs(inverse - 1) > 2 * (_NEAR_CIRCLE - 1))):
             return True
     return False
