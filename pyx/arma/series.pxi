@@ -4,7 +4,7 @@
 # conditioned. A gap among the first values, which differencing spends, is an unknown with a flat
 # prior: a regressor whose determinant counts (Gómez, Maravall and Peña 1999).
 
-from libc.math cimport INFINITY, fabs, isfinite, isnan, log, sqrt
+from libc.math cimport INFINITY, fabs, frexp, isfinite, isnan, ldexp, log, sqrt
 from libc.string cimport memcpy
 
 from simd cimport splat
@@ -70,9 +70,11 @@ cdef Status survey(Regression* r, Series* s, const double* y, idx n) noexcept no
 cdef void put_column(Regression* r, Series* s, idx c, double* x, double shift) noexcept nogil:
     cdef idx n = s.length + s.degree, t
     cdef double size = 0
+    cdef int exponent
     for t in range(n):
         size = max(size, fabs(x[t]))
-    r.sizes[c] = size = size if size > 0 else 1.0
+    frexp(size, &exponent)
+    r.sizes[c] = size = ldexp(0.5, exponent)  # dividing by it is exact
     difference(r, x, n)
     for t in range(s.length):
         s.values[t * s.columns + c] = (x[t] - shift) / size
@@ -102,7 +104,7 @@ cdef int lay_out(Regression* r, Series* s, Arena arena, const double* y, idx giv
     if regress and r.constant:
         for t in range(s.length):
             s.values[t * s.columns + c] = 1
-        r.sizes[c], c = 1, c + 1
+        r.sizes[c], c = r.period if r.big_d else 1, c + 1  # a drift is per period
     for j in range(r.regressors if regress else 0):
         for t in range(n):
             x[t] = exog[(r.first + t) * r.regressors + j]

@@ -34,7 +34,9 @@ def arima(n, order, seasonal, lags, variance=1.0):
     summing = np.linalg.inv(differencing)
     polynomials = lag_polynomial(-ar, -big_ar, period), lag_polynomial(ma, big_ma, period)
     cov = variance * linalg.toeplitz(arma_autocovariances(*polynomials, n - spent))
-    return summing[:, :spent], summing[:, spent:] @ cov @ summing[:, spent:].T
+    span = np.linalg.qr(summing[:, :spent])[0]  # the flat prior absorbs this part, which is large
+    rest = summing[:, spent:] - span @ (span.T @ summing[:, spent:])
+    return summing[:, :spent], rest @ cov @ rest.T
 
 
 def components(n, values, trend="linear", period=None, harmonics=None):
@@ -86,7 +88,9 @@ def loglike(y, diffuse, cov, concentrate=False):
 def conditional(y, diffuse, cov, loadings, cross, own):
     """The mean and deviation, given y, of a variable with those loadings and covariances."""
     seen, k = ~np.isnan(y), diffuse.shape[1]
-    system = np.block([[cov[np.ix_(seen, seen)], diffuse[seen]], [diffuse[seen].T, np.zeros((k, k))]])
+    system = np.block(
+        [[cov[np.ix_(seen, seen)], diffuse[seen]], [diffuse[seen].T, np.zeros((k, k))]]
+    )
     right = np.vstack([cross[seen], loadings.T])
     weights = np.linalg.solve(system, right)
     variance = own.diagonal() - np.sum(weights * right, axis=0)
