@@ -1,6 +1,8 @@
 """ARIMA and structural fits with default settings, from data to standard errors."""
 
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import fastkf as fk
 from tests.models.time_series import dense
 
 from . import time_series_peers as peers
+from .test_growth import MEASURE
 
 os.environ["RAYON_NUM_THREADS"] = "1"  # rustima's pool
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -47,7 +50,9 @@ def trend_and_seasons(period, n):
     rng = np.random.default_rng(0)
     noise, level, slope, season = rng.standard_normal((4, n)) * [[1], [0.5], [0.01], [0.1]]
     pattern = np.resize(3 * rng.standard_normal(period), n)
-    return noise + (level + slope.cumsum()).cumsum() + lfilter([1], np.ones(period), season) + pattern
+    return (
+        noise + (level + slope.cumsum()).cumsum() + lfilter([1], np.ones(period), season) + pattern
+    )
 
 
 def fit_arima(y, options):
@@ -134,7 +139,7 @@ def test_scaling_threads(race):
     race(label, fit_many(series, 2), {"one thread": fit_many(series)}, target=1.8)
 
 
-@pytest.mark.parametrize(("period", "n"), [(168, 1176), (365, 1825)])
+@pytest.mark.parametrize(("period", "n"), [(168, 1176), (365, 1095), (365, 1825)])
 def test_scaling_long_seasons(race, period, n):
     label, short = f"SARIMA(1,1,1)(0,1,1), period {period}, {n:,} periods", "100 airline fits"
     calls = {short: fit_arima(airline(), AIRLINE)}
@@ -145,3 +150,32 @@ def test_scaling_251_seasons(race):
     ours = fit_structural(trend_and_seasons(251, 1800), period=251)
     calls = {"200 fits of 12 seasons": fit_structural(airline(), period=12)}
     race("Trend and 251 seasons, 1,800 days", ours, calls, target=1, share=200)
+
+
+MEMORY = {
+    "Trend and 251 seasons, memory": (
+        "y = trend_and_seasons(251, 1800)",
+        "fit_structural(y, period=251)().size",
+        (200e6, "the limit"),
+    ),
+    **{
+        f"{count:,} series of 60 to 180 periods, memory": (
+            f"rng = np.random.default_rng(0)\nlengths = 60 + np.arange({count}) % 121\n"
+            "series = [rng.normal(size=n).cumsum() for n in lengths]",
+            "fit_many(series)().size",
+            (8 * 120 * count, "the data"),
+        )
+        for count in (10_000, 100_000)
+    },
+}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
+@pytest.mark.parametrize("label", MEMORY)
+def test_scaling_memory(record, request, label):
+    setup, call, yardstick = MEMORY[label]
+    code = f"from benchmarks.test_time_series import *\nfk.fit_each\n{setup}"
+    command = [sys.executable, "-W", "ignore", "-c", code + MEASURE.format(call=call)]
+    size, peak = map(int, subprocess.check_output(command, cwd=request.config.rootpath).split())
+    assert size >= 4
+    record(label, peak, *yardstick)

@@ -43,7 +43,9 @@ def r_call(body, **arrays):
     name, given = f"f{next(R_NAMES)}", []
     for key, array in arrays.items():
         numbers = f"c({','.join(map(repr, array.ravel('F').tolist()))})"
-        given.append(f"{key} <- {f'matrix({numbers}, {len(array)})' if array.ndim > 1 else numbers}")
+        given.append(
+            f"{key} <- {f'matrix({numbers}, {len(array)})' if array.ndim > 1 else numbers}"
+        )
     in_r(f"{name} <- local({{{'; '.join(given)}; function() {{{body}}}}}); 0")
     return lambda: in_r(f"{name}()")
 

@@ -11,7 +11,7 @@ import fastkf as fk
 from fastkf._arguments import whole_number
 from fastkf._errors import InputError
 from fastkf.cli._calendar import BY_ROW, Calendar, holds_times, read_calendar
-from fastkf.estimation import Grid, Summary, number, report
+from fastkf.estimation import Grid, Summary, number, report, small_number
 from fastkf.models import Table
 from fastkf.plot import draw_smoothed
 
@@ -51,7 +51,7 @@ class Smoothed:
         table = self.tidy()[["trend", "estimate", "lower", "upper"]]
         past = len(table) - self.steps
         gaps = table[:past][self.table["observed"][:past].isna().to_numpy()]
-        grids = [Grid([(label, number(value)) for label, value in self.statistics.items()])]
+        grids = [Grid([(label, small_number(value)) for label, value in self.statistics.items()])]
         notes = ["Intervals are 95% ones, and take the variances as known.", *self.notes]
         for title, rows in ("Filled gaps", gaps), ("Forecast", table[past:]):
             shown = rows[:_MOST_SHOWN].itertuples()

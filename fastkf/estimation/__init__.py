@@ -12,7 +12,7 @@ from fastkf.estimation._least_squares import LeastSquares, least_squares
 from fastkf.estimation._parameter import Parameter
 from fastkf.estimation._precision import Precision
 from fastkf.estimation._repeat import Seed, repeat, run_each
-from fastkf.estimation._report import Grid, Summarised, Summary, number, report
+from fastkf.estimation._report import Grid, Summarised, Summary, number, report, small_number
 from fastkf.estimation._results import Results, cached_index
 from fastkf.estimation._search import FAILURES, Maximum, free_constraints, new_optimiser
 

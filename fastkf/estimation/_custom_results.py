@@ -48,7 +48,7 @@ class CustomResults(StateSpaceResults):
         self._searches = [(own.loglike, own.converged, own.iterations) for own in maxima]
         self._size = len(layout.labels) + trials.diffuse_nobs
         self._sample = trials.sample
-        self._periods = np.count_nonzero(~np.isnan(trials.sample.table()).all(axis=1))
+        self._periods = int(np.count_nonzero(~np.isnan(trials.sample.table()).all(axis=1)))
         self._names, self._ranges = tuple(layout.labels), layout.ranges()
         covariance = inference.covariance(cov)
         self._flags = self._find_flags(failure, cov, covariance)

@@ -72,6 +72,11 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:.4e}" if 1 < abs(value) < 1e99 else f"{value:.2e}"
 
 
+def small_number(value: Any) -> str:
+    """As `number`, but one under a hundredth keeps its digits, as a variance of logs needs."""
+    return f"{value:.2e}" if isinstance(value, float) and 0 < abs(value) < 0.01 else number(value)
+
+
 def report(title: str, grids: Sequence[Grid], notes: Sequence[str] = ()) -> Summary:
     grids = [grid for grid in grids if grid.rows]
     lines = [*_wrap(title, WIDTH), "=" * WIDTH]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from functools import lru_cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -51,6 +51,7 @@ class Results(Summarised):
 
     _flags: dict[str, str]  # a model's results set it
     _ranges: dict[str, tuple[float, float]]  # likewise: the values that a parameter can take
+    _number: Callable[[Any], str] = staticmethod(number)  # how the summary writes an estimate
 
     def __init__(
         self,
@@ -84,7 +85,10 @@ class Results(Summarised):
                 f"got shape {self._cov.shape}."
             )
         errors = np.sqrt(np.fmax(self._cov.diagonal(), 0) * 1e-6)
-        if np.isinf(self._cov).any() or (abs(self._cov - self._cov.T) > errors[:, None] * errors).any():
+        if (
+            np.isinf(self._cov).any()
+            or (abs(self._cov - self._cov.T) > errors[:, None] * errors).any()
+        ):
             raise InputError("cov must be symmetric, with no infinite entry.")
         if not isinstance(statistics, Mapping | None):
             raise InputError(f"statistics must map labels to values; got {statistics!r}.")
@@ -181,8 +185,9 @@ class Results(Summarised):
 
     def summary(self, *, level: float = 0.95) -> Summary:
         """A report: text of at most 80 columns that a notebook displays as HTML."""
+        show = self._number
         rows = [
-            [name, number(b), number(se), number(t, 2), _p_value(p), number(low), number(high)]
+            [name, show(b), show(se), number(t, 2), _p_value(p), show(low), show(high)]
             for name, (b, se, t, p, low, high) in zip(
                 self._names, self.tidy(level=level).to_numpy().tolist(), strict=True
             )

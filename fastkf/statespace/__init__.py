@@ -2,7 +2,7 @@
 
 from fastkf.statespace._backtest import backtest
 from fastkf.statespace._disturbances import shock_cov, shock_mean
-from fastkf.statespace._forecast import Forecast
+from fastkf.statespace._forecast import Forecast, check_request, series_forecast
 from fastkf.statespace._gradient import PARTS, Gradient, find_gradient, new_workspace
 from fastkf.statespace._initial import Initial, Start, check_prior
 from fastkf.statespace._labels import bands, continue_index, deviations, normal_quantile

@@ -1,9 +1,13 @@
 """Forecasts and their intervals."""
 
+from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
-from fastkf._arrays import Array, ReadOnlyArrays, read_only
+import numpy as np
+
+from fastkf._arrays import Array, ReadOnlyArrays, as_count, read_only
+from fastkf._errors import InputError
 from fastkf._kernels.kalman import Run
 from fastkf.statespace import _labels
 from fastkf.statespace._matrices import Matrices, diffuse_series, observation_cov, observation_mean
@@ -60,6 +64,47 @@ class Forecast(ReadOnlyArrays):
         return f"<Forecast: {len(self.mean)} steps of {self.mean.shape[1]} series>"
 
 
+class _Deferred(Forecast):
+    """Its states are found on first use."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("state_mean", "state_cov"):
+            raise AttributeError(f"'Forecast' object has no attribute {name!r}")
+        whole = vars(self)["_whole"]()
+        vars(self).update(state_mean=whole.state_mean, state_cov=whole.state_cov)
+        return vars(self)[name]
+
+
+def check_request(steps: int, level: float, index: Any) -> int:
+    steps = as_count(steps, "steps")
+    _labels.normal_quantile(level)
+    is_list = np.iterable(index) and isinstance(index, Sized) and not isinstance(index, str | bytes)
+    if index is not None and not (is_list and len(index) == steps):
+        raise InputError(f"index must have one label for each of the {steps} steps.")
+    return steps
+
+
+def _intervals(mean: Array, std: Array, level: float, sample: Sample, index: Any) -> dict[str, Any]:
+    width = _labels.normal_quantile(level) * std
+    arrays = {"mean": mean, "std": std, "lower": mean - width, "upper": mean + width}
+    return {name: read_only(array) for name, array in arrays.items()} | {
+        "level": level,
+        "_periods_seen": len(sample.values),
+        "_sample_index": sample.periods,
+        "_series": sample.series,
+        "_index": index,
+    }
+
+
+def series_forecast(
+    mean: Array, std: Array, level: float, sample: Sample, index: Any, whole: Callable[[], Forecast]
+) -> Forecast:
+    """Of one series, (steps, 1), by a quicker route than the engine's, which is `whole`."""
+    forecast, cov = object.__new__(_Deferred), read_only(std[:, :, None] ** 2)
+    vars(forecast).update(_intervals(mean, std, level, sample, index), cov=cov, _whole=whole)
+    return forecast
+
+
 def build_forecast(
     matrices: Matrices, sample: Sample, run: Run, steps: int, level: float, index: Any
 ) -> Forecast:
@@ -72,18 +117,5 @@ def build_forecast(
     cov = observation_cov(matrices, state_cov, head, errors=True, first=n)
     columns = arrays.get("predicted_diffuse", state_cov[:, :0])
     std = _labels.deviations(cov, diffuse_series(matrices, columns, n))
-    width = _labels.normal_quantile(level) * std
-    return Forecast(
-        mean=mean,
-        std=read_only(std),
-        lower=read_only(mean - width),
-        upper=read_only(mean + width),
-        cov=cov,
-        state_mean=state_mean,
-        state_cov=state_cov,
-        level=level,
-        _periods_seen=n,
-        _sample_index=sample.periods,
-        _series=sample.series,
-        _index=index,
-    )
+    intervals = _intervals(mean, std, level, sample, index)
+    return Forecast(**intervals, cov=cov, state_mean=state_mean, state_cov=state_cov)

@@ -1,7 +1,7 @@
 """The state-space model."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,8 +12,8 @@ from fastkf._arrays import Array, as_count, finite_copy
 from fastkf._errors import InputError, NumericalError, warn_caller
 from fastkf._kernels.kalman import Pass, Run, System
 from fastkf._label_order import Order, check_orders, read_orders
-from fastkf.statespace import _labels, _simulation
-from fastkf.statespace._forecast import Forecast, build_forecast
+from fastkf.statespace import _simulation
+from fastkf.statespace._forecast import Forecast, build_forecast, check_request
 from fastkf.statespace._gradient import Gradient, find_gradient
 from fastkf.statespace._initial import Initial, Start, resolve_start
 from fastkf.statespace._matrices import AXES, Matrices, build_matrices, extend_matrices
@@ -58,10 +58,6 @@ def compile_system(matrices: Matrices, start: Start) -> System:
         start.cov,
         start.diffuse_states,
     )
-
-
-def _is_list(value: object) -> bool:
-    return np.iterable(value) and isinstance(value, Sized) and not isinstance(value, str | bytes)
 
 
 class StateSpace:
@@ -305,10 +301,7 @@ class StateSpace:
     def _forecast(
         self, sample: Sample, steps: int, level: float, future: Any, index: Any
     ) -> Forecast:
-        steps = as_count(steps, "steps")
-        _labels.normal_quantile(level)
-        if index is not None and not (_is_list(index) and len(index) == steps):
-            raise InputError(f"index must have one label for each of the {steps} steps.")
+        steps = check_request(steps, level, index)
         matrices, system = self._matrices, self._system
         if future is not None or matrices.varying:
             past = matrices._replace(periods=len(sample.values))

@@ -2,6 +2,8 @@
 #
 # The inverse of the whole observed information is J C J' + V, where C is that of the concentrated
 # likelihood, J the derivative of the estimates in x, and V their covariance given x.
+#
+# Needs arena, recursion, polynomials, form, series and likelihood.
 
 from libc.math cimport M_PI, NAN, fabs, log, sin, sqrt
 from libc.string cimport memcpy, memset
@@ -32,6 +34,20 @@ cdef inline double mean_square(const Problem* m, idx lane) noexcept nogil:
     return lane_of(m.filter.products[triangle(m.series.columns) - 1], lane) / m.series.count
 
 
+cdef inline double size_of_y(const Problem* m) noexcept nogil:
+    return m.regression.factor[m.series.columns * m.series.columns - 1]
+
+
+cdef double concentrated_loglike(const Problem* m) noexcept nogil:
+    """In the first lane, in the data's units."""
+    cdef const Series* s = &m.series
+    cdef double result = m.values[0] - s.count * (log(size_of_y(m)) + (log(2 * M_PI) + 1) / 2)
+    cdef idx j
+    for j in range(s.unknown):
+        result -= log(m.regression.factor[j * (s.columns + 1)])
+    return result
+
+
 cdef void back_substitute(const Problem* m, idx lane, double* b, idx first) noexcept nogil:
     """b = L'^-1 b, for the columns from `first` to the last regressor, with b[0] at `first`."""
     cdef idx last = m.series.columns - 1, i, j
@@ -46,7 +62,7 @@ cdef void to_data_units(const Problem* m, double* b, bint shift) noexcept nogil:
     cdef const double* factor = m.regression.factor
     cdef double value
     for i in range(columns - 2, first - 1, -1):
-        value = b[i - first] * factor[columns * columns - 1] + shift * factor[(i + 1) * columns - 1]
+        value = b[i - first] * size_of_y(m) + shift * factor[(i + 1) * columns - 1]
         for j in range(i + 1, columns - 1):
             value -= factor[i * columns + j] * b[j - first]
         b[i - first] = value / factor[i * columns + i]
@@ -55,7 +71,7 @@ cdef void to_data_units(const Problem* m, double* b, bint shift) noexcept nogil:
 cdef void read_lane(const Problem* m, idx lane, double* out, bint shift) noexcept nogil:
     cdef const Form* form = &m.form
     cdef idx last = m.series.columns - 1, first = m.series.unknown, j
-    cdef double size = m.regression.factor[(last + 1) * (last + 1) - 1]
+    cdef double size = size_of_y(m)
     cdef double scale = mean_square(m, lane) / lane_of(form.unit[0], lane)
     for j in range(form.entry_count):
         out[j] = lane_of(form.entries[j], lane)
@@ -72,8 +88,7 @@ cdef void measure_at(Problem* m, const double* x, Estimates* out) noexcept nogil
     """The filter is left at x."""
     out.round_off = measure_round_off(m, x)
     read_lane(m, 0, out.values, True)
-    out.loglike = (m.values[0] - 0.5 * m.series.count * (log(2 * M_PI) + 1)
-                   + log_jacobian(&m.regression, &m.series))
+    out.loglike = concentrated_loglike(m)
 
 
 cdef void add_square(double* cov, const double* x, idx size) noexcept nogil:

@@ -1,13 +1,14 @@
 # The model as Python sees it. A call takes any number of series, and releases the GIL.
+#
+# Needs arena, recursion, gaps, form, series, likelihood, search, estimates and prediction.
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY, NAN, sqrt
-from libc.string cimport memcpy
+from libc.math cimport INFINITY, NAN, log
 
 from buffers cimport floats, indices
 from interfaces cimport Maximiser, Objective, export, table_of
-from simd cimport LANES, flush_subnormals, lane_of, restore_subnormals, splat
+from simd cimport LANES, flush_subnormals, restore_subnormals
 
 cpdef enum Fact:
     STATUS, COUNT, CULPRIT, ENDING, ITERATIONS, BROKE, FACTS
@@ -183,11 +184,12 @@ cdef class Fitter:
 
     cdef int prepare(self, const double* y, idx n, const double* exog) except -1 nogil:
         cdef Problem* m = &self.problem
-        cdef int status = survey(&m.regression, &m.series, y, n)
+        cdef int status = survey(&m.regression, &m.series, y, n, True)
         if status != FINE:
             return status
         self.arena.reset()
-        lay_out(&m.regression, &m.series, self.arena, y, n, exog, True, 0)
+        lay_out(&m.regression, &m.series, self.arena, y, n, exog, 0,
+                m.process.order if m.process.order > SMALL_ORDER else 0)
         allocate_filter(&m.filter, self.arena, &m.process, &m.series)
         return orthonormalise(&m.regression, &m.series, &m.filter, &m.process, self.arena)
 
@@ -229,51 +231,46 @@ cdef class Fitter:
         try:
             with nogil:
                 for i in range(count):
-                    if given[i * width] == given[i * width]:
-                        self.predict_one(data + ends[i], ends[i + 1] - ends[i], given + i * width,
-                                         means[i], steps, kept, mean + i * kept, std + i * kept)
+                    if self.place(data + ends[i], ends[i + 1] - ends[i], given + i * width,
+                                  means[i], steps):
+                        predict_last(&self.problem, given + i * width, kept, mean + i * kept,
+                                     std + i * kept, self.arena)
         finally:
             restore_subnormals(mode)
         return result
 
-    cdef int predict_one(self, const double* y, idx n, const double* entries, double shift,
-                         idx steps, idx kept, double* mean, double* std) except -1 nogil:
+    def loglike(self, cnp.ndarray y not None, cnp.ndarray entries not None, double shift):
+        """Of one series, as predict() takes it, and its round-off; infinite if there is none."""
+        cdef Problem* m = &self.problem
+        cdef const Series* s = &m.series
+        cdef const double* given = floats(entries, m.form.entry_count)
+        cdef idx n = len(y)
+        cdef const double* data = floats(y, n)
+        cdef double noise = INFINITY, ratio = NAN
+        with nogil:
+            if self.place(data, n, given, shift, 0):
+                noise = measure_round_off(m, m.centre)
+                ratio = mean_square(m, 0) / scale_of(m, given) * size_of_y(m) * size_of_y(m)
+        if noise == INFINITY:
+            return NAN, noise
+        return (concentrated_loglike(m) - 0.5 * s.count * (ratio - 1 - log(ratio)),
+                noise * max(ratio, 1.0))
+
+    cdef bint place(self, const double* y, idx n, const double* entries, double shift,
+                    idx steps) except -1 nogil:
+        """Take up a series with known entries, whose coordinates go to the centre."""
         cdef Problem* m = &self.problem
         cdef Series* s = &m.series
         cdef Regression* r = &m.regression
-        cdef idx k = m.form.size, t, i, j
-        cdef double own = 0, wanted = 0, size, variance
-        if survey(r, s, y, n) not in (FINE, CONSTANT):
-            return 0
+        if entries[0] != entries[0] or survey(r, s, y, n, False) != FINE:
+            return False
         s.length = n + steps - r.first - s.degree
         self.arena.reset()
-        lay_out(r, s, self.arena, y, n, NULL, False, shift)
+        lay_out(r, s, self.arena, y, n, NULL, shift, 0)
         allocate_filter(&m.filter, self.arena, &m.process, s)
-        size = r.sizes[s.columns - 1]
-        if s.unknown:
-            if orthonormalise(r, s, &m.filter, &m.process, self.arena) != FINE:
-                return 0
-            size = r.factor[s.columns * s.columns - 1]
         m.form.margin = LEAST_MARGIN
-        find_coordinates(&m.form, m.points, entries)
-        for j in range(1, LANES):
-            memcpy(m.points + j * k, m.points, k * sizeof(double))
-        set_points(&m.form, &m.process, m.points, splat(1))
-        for j in range(m.form.first_variance, m.form.first_variance + m.form.variances):
-            own, wanted = own + lane_of(m.form.entries[j], 0), wanted + entries[j]
-        cdef double scale = wanted / own * lane_of(m.form.unit[0], 0)
-        cdef Record record = Record(self.arena.empty(s.length * s.columns),
-                                    self.arena.empty(s.length))
-        filter_gaps(&m.filter, &m.process, s, &record)
-        factorise_products(&m.filter, s.columns)
-        cdef double* v
-        for t in range(max(s.length - kept, 0), s.length):
-            v, variance = record.errors + t * s.columns, record.variances[t]
-            for i in range(s.columns):  # v = L⁻¹ v takes out the unknown first values
-                for j in range(i):
-                    v[i] -= lane_of(m.filter.products[triangle(i) + j], 0) * v[j]
-                if i < s.unknown:
-                    variance += v[i] * v[i] / lane_of(m.filter.products[triangle(i) + i], 0)
-            mean[kept - s.length + t] = r.filled[s.degree + t] - size * v[s.unknown]
-            std[kept - s.length + t] = sqrt(scale * variance)
-        return 0
+        find_coordinates(&m.form, m.centre, entries)
+        if s.unknown:
+            return orthonormalise(r, s, &m.filter, &m.process, self.arena) == FINE
+        r.factor[0] = r.sizes[0]
+        return True

@@ -6,6 +6,8 @@
 #
 # Structural: the entries are the variances, and then any cycle's damping and frequency. One
 # component, the pivot, has a share of one in the variance of the differences, and the others x².
+#
+# Needs arena, recursion, gaps and polynomials.
 
 from libc.math cimport asin, cos, fabs, sin, sqrt
 
@@ -95,8 +97,8 @@ cdef void set_arima(Form* form, Process* p, const double* points, vec variance) 
             if part % 2:
                 e[first + j] = map_lanes(points, form.size, first + j, identity)
             else:
-                e[first + j] = splat(1 - form.margin) * map_lanes(points, form.size, first + j, sine)
-                partials[(j + 1) * (form.period if part else 1)] = e[first + j]
+                value = splat(1 - form.margin) * map_lanes(points, form.size, first + j, sine)
+                e[first + j], partials[(j + 1) * (form.period if part else 1)] = value, value
                 raise_order(e + first - 1, j + 1)
         first += form.orders[part]
     e[first] = variance

@@ -4,6 +4,8 @@
 # will contain. Each gap adds a column to U, the root of the covariance that gaps have added to the
 # state's. An observation updates U by Potter's formula. So a period costs O(r g) after g gaps, and
 # never more than O(r²), since reflections keep U about square.
+#
+# Needs arena and recursion.
 
 from libc.string cimport memcpy
 

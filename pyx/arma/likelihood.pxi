@@ -1,4 +1,6 @@
 # The concentrated log-likelihood as an Objective. Derivatives are differences across the lanes.
+#
+# Needs arena, recursion, gaps, form and series.
 
 from libc.math cimport INFINITY, M_LN2, cbrt, fabs, isfinite, log, sqrt
 from libc.string cimport memcpy

@@ -1,4 +1,6 @@
 # Lag polynomials: partial autocorrelations, autocovariances, and the invertible moving average.
+#
+# Needs arena.
 
 from libc.math cimport M_PI, cos, fabs, sin
 

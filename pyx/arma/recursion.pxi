@@ -3,6 +3,8 @@
 # With T the companion matrix of the autoregression and v = w - a[0], a period is
 #     a' = T a + K v / F,    K' = K - ρ T L,    L' = T L - ρ K,    F' = F - ρ L[0],
 # where ρ = L[0] / F. The state's covariance falls by L L' / F, so it has settled once L is zero.
+#
+# Needs arena.
 
 from simd cimport (
     LANES, below, binary_exponent, choose, in_any_lane, magnitude, mantissa, splat, vec

@@ -1,4 +1,6 @@
 # A rough search from each of several starts, and a full one from the highest point that they reach.
+#
+# Needs arena, recursion, form and likelihood.
 
 from libc.math cimport INFINITY, fabs, rint, sin, sqrt
 from libc.string cimport memcpy

@@ -2,9 +2,12 @@
 #
 # The search then sees the same numbers in any units, and the products of the columns are well
 # conditioned. A gap among the first values, which differencing spends, is an unknown with a flat
-# prior: a regressor whose determinant counts (Gómez, Maravall and Peña 1999).
+# prior: a regressor whose determinant counts (Gómez, Maravall and Peña 1999). So are all the gaps
+# of a fit that has fewer of them than lags, since such a column is cheaper than one of U.
+#
+# Needs arena, recursion and gaps.
 
-from libc.math cimport INFINITY, fabs, frexp, isfinite, isnan, ldexp, log, sqrt
+from libc.math cimport INFINITY, fabs, frexp, isfinite, isnan, ldexp, sqrt
 from libc.string cimport memcpy
 
 from simd cimport splat
@@ -47,7 +50,7 @@ cdef void difference(const Regression* r, double* x, idx n) noexcept nogil:
             x[t] = x[t + lag] - x[t]
 
 
-cdef Status survey(Regression* r, Series* s, const double* y, idx n) noexcept nogil:
+cdef Status survey(Regression* r, Series* s, const double* y, idx n, bint fitting) noexcept nogil:
     """Find the span of the observations, and count them."""
     cdef double low = INFINITY, high = -INFINITY
     cdef idx seen = 0, last = 0, t
@@ -62,9 +65,9 @@ cdef Status survey(Regression* r, Series* s, const double* y, idx n) noexcept no
     s.count, s.length = seen - s.degree, last + 1 - r.first - s.degree
     if not seen:
         return ALL_MISSING
-    if s.count < r.fewest or s.length < r.shortest:
+    if s.count < 1 or fitting and (s.count < r.fewest or s.length < r.shortest):
         return TOO_SHORT
-    return CONSTANT if low == high else FINE
+    return CONSTANT if fitting and low == high else FINE
 
 
 cdef void put_column(Regression* r, Series* s, idx c, double* x, double shift) noexcept nogil:
@@ -81,9 +84,10 @@ cdef void put_column(Regression* r, Series* s, idx c, double* x, double shift) n
 
 
 cdef int lay_out(Regression* r, Series* s, Arena arena, const double* y, idx given,
-                 const double* exog, bint regress, double shift) except -1 nogil:
-    """Periods from `given` on are gaps. `shift` is a known mean of the differences."""
-    cdef idx n = s.length + s.degree, c = 0, t, j
+                 const double* exog, double shift, idx few_gaps) except -1 nogil:
+    """Periods from `given` on are gaps. Without `exog`, `shift` is the mean of the differences."""
+    cdef idx n = s.length + s.degree, c = 0, unknown_until = s.degree, t, j
+    cdef bint regress = exog != NULL
     cdef double* x = arena.empty(n)
     cdef unsigned char* missing = <unsigned char*>arena.reserve(n)
     r.filled, s.missing, s.gaps, s.unknown = arena.empty(n), missing + s.degree, 0, 0
@@ -92,10 +96,12 @@ cdef int lay_out(Regression* r, Series* s, Arena arena, const double* y, idx giv
         r.filled[t] = r.filled[t - 1] if missing[t] else y[r.first + t]
         s.gaps += missing[t] * (t >= s.degree)
         s.unknown += missing[t] * (t < s.degree)
+    if s.gaps <= few_gaps:
+        s.unknown, s.gaps, unknown_until = s.unknown + s.gaps, 0, n
     s.columns = s.unknown + regress * (r.constant + r.regressors) + 1
     s.values = arena.empty(s.length * s.columns)
     r.factor, r.sizes = arena.zeros(s.columns * s.columns), arena.empty(s.columns)
-    for j in range(s.degree):
+    for j in range(unknown_until):
         if missing[j]:
             for t in range(n):
                 x[t] = t == j
@@ -177,12 +183,3 @@ cdef int orthonormalise(Regression* r, Series* s, Filter* f, Process* p,
         if s.gaps:
             combine_columns(white, s, j, 1 / part, j, 0)
     return FINE
-
-
-cdef double log_jacobian(const Regression* r, const Series* s) noexcept nogil:
-    """What the data's units add to the log-likelihood of the orthonormal columns."""
-    cdef double result = -s.count * log(r.factor[s.columns * s.columns - 1])
-    cdef idx j
-    for j in range(s.unknown):
-        result -= log(r.factor[j * (s.columns + 1)])
-    return result

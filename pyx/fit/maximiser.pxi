@@ -1,4 +1,6 @@
 # The search as another kernel sees it, which runs it on many series without Python.
+#
+# Needs arena, vectors, search, scales, quasi_newton, hessian and maximise.
 
 from libc.math cimport INFINITY, sqrt
 

@@ -1,6 +1,6 @@
 # The search as Python sees it. Every call releases the GIL, and lets Ctrl-C through.
 #
-# Needs arena, vectors, matrices, constraints, search, scales, hessian and maximise.
+# Needs arena, vectors, matrices, constraints, search, scales, hessian, maximise and maximiser.
 
 cimport cython
 cimport numpy as cnp

@@ -93,6 +93,26 @@ def test_seasons_skipped_rows_and_any_order():
     assert Path("sales.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_logs_and_a_smooth_trend():
+    table, document = saved("smooth", "nile.csv", "--log", "--trend", "smooth", "--steps", "2")
+    peer = UnobservedComponents(np.log(NILE.to_numpy(float)), "strend", use_exact_diffuse=True)
+    variances = [document["statistics"][f"Variance of the {part}"] for part in ("noise", "slope")]
+    same = peer.smooth(variances, cov_type="none")
+    assert same.llf > peer.fit(disp=False).llf - 1e-6
+    np.testing.assert_allclose(np.log(table.trend[:100]), same.level.smoothed)
+    ends = np.exp(same.get_forecast(2).conf_int())
+    np.testing.assert_allclose(table[["lower", "upper"]][100:], ends)
+    assert table.observed[:100].tolist() == table.upper[:100].tolist() == NILE.tolist()
+    assert "medians" in document["notes"][0]
+
+
+def test_it_says_when_nothing_was_smoothed(capsys):
+    np.square(NILE.cumsum()).to_csv("total.csv")
+    table, _ = saved("smooth", "total.csv", "--steps", "0")
+    np.testing.assert_allclose(table.trend, table.observed)
+    assert "The noise is estimated as zero, so nothing was smoothed" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("times", "last"),
     [
@@ -233,6 +253,7 @@ def test_the_users_text_stays_text():
             + "2006Q1,\n2006Q2,\n2006Q3,\n",
             "only 2 of 4 seasons",
         ),
+        ("smooth x.csv --log", "year,y\n2001,1\n2002,0\n", "is 0 in year 2002"),
         ("smooth ~no-such-user/x.csv", "", "No such file"),
         ("smooth nile.csv --header-row -1", "", "--header-row must"),
         ("vintage nile.csv --decay 8", "", "--decay must"),

@@ -51,6 +51,19 @@ def custom_fits():
 
 
 @register
+def scalar_fits():
+    y = fk.datasets.nile().to_numpy(dtype=float)[:40]
+    gappy = np.where(np.arange(40) % 3 == 1, np.nan, y)
+
+    def call():
+        fits = fk.fit_each(fk.StructuralModel, [y, gappy], trend="level", period=2)
+        fit = fk.ARIMAModel(y, (1, 0, 0), exog=np.sin(y)).fit().apply(gappy, exog=np.sin(y))
+        return np.r_[fits.forecast(2).to_numpy().ravel(), fit.loglike]
+
+    return call
+
+
+@register
 def forecast_and_draws():
     model, y = engine()
     return lambda: model.forecast(y, 20).upper + model.simulate_smoothed(y, rng=0).observations

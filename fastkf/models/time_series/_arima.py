@@ -160,7 +160,8 @@ class ARIMAModel(UnivariateModel[ARIMAResults]):
         forms = candidate_forms(d, D, period, mean, drift, max_order, max_seasonal, max_terms)
         first = forms[0]
         model = cls(y, first.order, seasonal=first.seasonal, exog=exog, mean=mean, drift=drift)
-        fit, fit._candidates = choose(ARIMAResults, forms, model._sample, model._regressors)
+        fit, candidates = choose(ARIMAResults, forms, model._sample, model._regressors)
+        fit._candidates = candidates
         for doubt in fit.flags.values():
             warn_caller(doubt)
         return fit

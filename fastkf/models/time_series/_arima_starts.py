@@ -57,7 +57,7 @@ def _draw(rng: np.random.Generator, order: int) -> list[float]:
     result = np.zeros(0)
     for partial in 0.98 * np.sin(rng.uniform(-pi / 2, pi / 2, min(order, 4))):
         result = np.append(result + partial * result[::-1], partial)
-    return result.tolist()  # type: ignore[no-any-return]
+    return result.tolist()
 
 
 def _entries(orders: Sequence[int], polynomials: Polynomials) -> list[float]:

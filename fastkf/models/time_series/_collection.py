@@ -23,18 +23,19 @@ class Collection(NamedTuple):
     errors: dict[int, str]
     doubts: dict[int, str]
 
-    def index(self, j: int) -> Any:
+    def labels(self, j: int) -> Any:
         return self.periods[j] if isinstance(self.periods, list) else self.periods
 
     def one(self, j: int) -> tuple[Sample, Regressors]:
         y, exog = self.batch.one(j)
-        sample = Sample(y.copy(), self.index(j), [self.keys[j]])
+        sample = Sample(y.copy(), self.labels(j), [self.keys[j]])
         return sample, self.regressors._replace(values=exog.copy())
 
 
 def read_collection(series: Any, exog: Any) -> Collection:
     errors: dict[int, str] = {}
     doubts: dict[int, str] = {}
+    periods: Any
     if isinstance(series, pd.DataFrame):
         keys, periods = series.columns, series.index
         if doubt := _data.check_periods(periods, "y"):
@@ -127,9 +128,9 @@ def _with_regressors(collection: Collection, exog: Any) -> Collection:
                 raise InputError("exog has no regressors for this series.")
             first = first or _data.read_regressors(items[j])
             own = shared or _data.same_regressors(items[j], first, "this series") or first
-            _data.check_rows(own, length, collection.index(j), "y")
+            _data.check_rows(own, length, collection.labels(j), "y")
             tables[j] = own.values
-            if collection.index(j) is None and own.index is not None:
+            if collection.labels(j) is None and own.index is not None:
                 if doubt := _data.check_periods(own.index, "exog"):
                     collection.doubts[j] = doubt
                 collection.periods[j] = own.index

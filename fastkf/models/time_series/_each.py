@@ -15,7 +15,7 @@ from fastkf._errors import InputError, warn_caller
 from fastkf._kernels.arma import Fact, Mark, Status
 from fastkf._kernels.fit import Ending
 from fastkf._memory import require_memory
-from fastkf.estimation import Grid, Summarised, Summary, number, report, run_each
+from fastkf.estimation import Grid, Summarised, Summary, number, report, run_each, small_number
 from fastkf.models.time_series import _data, _fitting
 from fastkf.models.time_series._collection import (
     Collection,
@@ -183,7 +183,7 @@ class Fits(Summarised):
     @property
     def errors(self) -> pd.Series:
         """Why a series has no fit, for those that have none."""
-        places = self._failed.nonzero()[0]
+        places = self._failed.nonzero()[0].tolist()
         messages = [self._error(j) for j in places]
         return pd.Series(messages, self._data.keys[places], object, "error")
 
@@ -196,7 +196,7 @@ class Fits(Summarised):
     @property
     def flags(self) -> pd.Series:
         """The reasons for caution, as one text, for the fits that have any."""
-        places, texts = self._flagged().nonzero()[0], []
+        places, texts = self._flagged().nonzero()[0].tolist(), []
         for j in places:
             values = dict(zip(self._names, self._found.values[j].tolist(), strict=True))
             marks, ending = self._found.marks[j].tolist(), self._found.facts[j, Fact.ENDING]
@@ -234,7 +234,7 @@ class Fits(Summarised):
         counts = {"Series": len(self), "Fitted": int(np.count_nonzero(~self._failed))}
         counts["Converged"] = int(self.converged.sum())
         quartiles = self.params.quantile([0.25, 0.5, 0.75])
-        rows = [[str(name), *map(number, own.tolist())] for name, own in quartiles.items()]
+        rows = [[str(name), *map(small_number, own.tolist())] for name, own in quartiles.items()]
         grids = [
             Grid([(label, number(value)) for label, value in counts.items()]),
             Grid(rows, ["", "25%", "median", "75%"]),
@@ -306,7 +306,7 @@ class Fits(Summarised):
             shifts = _fitting.shift_of(form, values)
             mean, std = form.fitter(0).predict(y, batch.offsets, entries, shifts, steps, steps)
             mean += (future @ slopes[:, :, None])[..., 0]
-        for j in (on_engine & ~self._failed).nonzero()[0]:
+        for j in (on_engine & ~self._failed).nonzero()[0].tolist():
             own = future[j if len(future) > 1 else 0] if k else None
             one = self[self._data.keys[j]].forecast(steps, exog=own, index=range(steps))
             mean[j], std[j] = one.mean[:, 0], one.std[:, 0]
@@ -323,12 +323,12 @@ class Fits(Summarised):
         else:
             items, shared = items_by_key(exog, data.keys), None
             future = np.zeros((len(self), steps, len(data.regressors.names)))
-        places = (~self._failed).nonzero()[0]
+        places = (~self._failed).nonzero()[0].tolist()
         for j in places[:1] if shared and not isinstance(data.periods, list) else places:
             try:
                 given = shared or _data.same_regressors(items[j], data.regressors, subject)
                 assert given
-                _data.check_future(given, steps, data.index(j))
+                _data.check_future(given, steps, data.labels(j))
                 if not shared:
                     future[j] = given.values
             except InputError as error:

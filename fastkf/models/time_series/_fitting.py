@@ -77,7 +77,7 @@ def estimate(form: Form, search: Search, batch: Batch, *, rough: bool = False) -
     optimiser = new_optimiser(fitter, Constraints(form.blocks()))
     starts = form.starts(search.starts) if search.start is None else stack_groups([[search.start]])
     found = Estimates(*fitter.fit(optimiser, *batch, starts, search.max_iter, rough))
-    for j in () if rough else (found.round_off > MOST_ROUND_OFF).nonzero()[0]:
+    for j in () if rough else (found.round_off > MOST_ROUND_OFF).nonzero()[0].tolist():
         if found.facts[j, Fact.STATUS] == Status.FINE:
             _refit(form, [found.values[j].copy()], search.max_iter, *batch.one(j), found.row(j))
     return found

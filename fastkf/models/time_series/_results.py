@@ -5,24 +5,25 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fastkf._arrays import Array, as_count
+from fastkf._arrays import Array
 from fastkf._errors import InputError, warn_caller
 from fastkf._kernels.arma import Fact, Mark, Status
 from fastkf._kernels.fit import Ending
-from fastkf.estimation import StateSpaceResults
+from fastkf._memory import require_memory
+from fastkf.estimation import StateSpaceResults, small_number
 from fastkf.models.time_series import _data, _fitting
 from fastkf.models.time_series._data import Batch, Regressors
 from fastkf.models.time_series._fitting import Estimates
 from fastkf.models.time_series._form import Form
 from fastkf.models.time_series._remarks import describe, find_flags
-from fastkf.statespace import Forecast, Sample, StateSpace
+from fastkf.statespace import Forecast, Sample, StateSpace, check_request, series_forecast
 
 _APPLIED = "The estimates and their standard errors come from a fit to other data."
 
@@ -38,6 +39,8 @@ def all_names(form: Form, regressors: Sequence[str]) -> list[str]:
 
 class UnivariateResults(StateSpaceResults):
     """The fit of a model for one series."""
+
+    _number = staticmethod(small_number)
 
     def __init__(
         self, form: Form, sample: Sample, regressors: Regressors, found: Estimates, max_iter: int
@@ -84,24 +87,32 @@ class UnivariateResults(StateSpaceResults):
         )
 
     def _regression(self, exog: Array) -> Array:
-        return exog @ self._estimates[len(self._estimates) - exog.shape[1] :]
+        return np.asarray(exog @ self._estimates[len(self._estimates) - exog.shape[1] :])
 
     @property
     def at_bound(self) -> tuple[str, ...]:
         """The estimates on the boundary of their range, which have no standard error."""
         return self._at_bound
 
+    def _entries(self) -> tuple[Array, Array, Array]:
+        """As the recursion takes them: y less the regression, the entries and the shift."""
+        form, values = self._form, self._estimates[None]
+        y = self._sample.values - self._regression(self._regressors.values)
+        return y, values[:, : len(form.entries)], _fitting.shift_of(form, values)
+
+    def _predict(self, steps: int, kept: int) -> tuple[Array, Array]:
+        y, entries, shift = self._entries()
+        offsets = np.array([0, len(y)], np.intp)
+        mean, std = self._form.fitter(0).predict(y, offsets, entries, shift, steps, kept)
+        return mean.T, std.T
+
     def _one_step(self) -> tuple[Array, Array]:
         """By the recursion, unless gaps prolong the diffuse start."""
-        form, y = self._form, self._sample.values
-        first = int(np.argmax(~np.isnan(y)))
-        if self._on_engine or np.isnan(y[first : first + form.diffuse_states]).any():
+        gaps = np.isnan(self._sample.values)
+        if self._on_engine or gaps[np.argmin(gaps) :][: self._form.diffuse_states].any():
             return super()._one_step()
-        count, regression = len(form.entries), self._regression(self._regressors.values)
-        shift = _fitting.shift_of(form, self._estimates[None])
-        offsets, entries = np.array([0, len(y)], np.intp), self._estimates[None, :count]
-        mean, std = form.fitter(0).predict(y - regression, offsets, entries, shift, 0, len(y))
-        return (mean + regression).T, std.T
+        mean, std = self._predict(0, len(gaps))
+        return mean + self._regression(self._regressors.values)[:, None], std
 
     def forecast(
         self,
@@ -127,15 +138,26 @@ class UnivariateResults(StateSpaceResults):
         -------
         Forecast
         """
-        steps, sample, future = as_count(steps, "steps"), self._sample, None
+        steps, sample = check_request(steps, level, index), self._sample
+        require_memory(16 * steps, "This forecast", "Use fewer steps.")
+        future = np.zeros((steps, 0))
         if given := _data.same_regressors(exog, self._regressors, "the periods to forecast"):
-            if index is None or np.shape(index)[:1] != (steps,):
-                _data.check_future(given, steps, sample.periods if index is None else None)
+            if index is None:
+                _data.check_future(given, steps, sample.periods)
             else:
                 _data.check_rows(given, steps, pd.Index(index), "the forecast")
-            intercept = _fitting.intercept(self._form, self._estimates, given.values)
-            future = {"obs_intercept": intercept}
-        return self._state_space._forecast(sample, steps, level, future, index)
+            future = given.values
+        whole = partial(self._engine_forecast, future, level, index)
+        if self._on_engine:
+            return whole()
+        mean, std = self._predict(steps, steps)
+        mean = mean + self._regression(future)[:, None]
+        return series_forecast(mean, std, level, sample, index, whole)
+
+    def _engine_forecast(self, exog: Array, level: float, index: Any) -> Forecast:
+        intercept = _fitting.intercept(self._form, self._estimates, exog)
+        future = {"obs_intercept": intercept} if exog.size else None
+        return self._state_space._forecast(self._sample, len(exog), level, future, index)
 
     def apply(self, y: ArrayLike, *, exog: ArrayLike | None = None) -> Self:
         """The same estimates on other data, such as a longer or a revised series.
@@ -154,15 +176,21 @@ class UnivariateResults(StateSpaceResults):
         if given := _data.same_regressors(exog, self._regressors, "the new data"):
             sample, regressors, doubt = _data.align(sample, given, doubt)
         form, other = self._form, copy(self)
-        count = np.count_nonzero(~np.isnan(sample.values)) - form.diffuse_states
+        count = int(np.count_nonzero(~np.isnan(sample.values))) - form.diffuse_states
         if count < 1:
             raise InputError(
                 f"y is too short: it has {count + form.diffuse_states} observation(s), but needs "
                 f"{form.diffuse_states + 1}. Pass the whole series, and not only its new periods."
             )
-        model = StateSpace(**_fitting.state_space(form, self._estimates, regressors.values))
-        other._attach(sample, regressors, model.loglike(sample.values) - form.diffuse_term, count)
-        vars(other).update(_state_space=model, _on_engine=True)
+        other._sample, other._regressors, loglike, round_off = sample, regressors, np.nan, np.inf
+        vars(other).pop("_state_space", None)
+        if not form.simpler:
+            net, entries, shift = other._entries()
+            loglike, round_off = form.fitter(0).loglike(net, entries, shift[0])
+        other._on_engine = not round_off < _fitting.MOST_ROUND_OFF
+        if other._on_engine:
+            loglike = other._state_space.loglike(sample.values) - form.diffuse_term
+        other._attach(sample, regressors, loglike, count)
         other._notes = tuple(dict.fromkeys([*self._notes, _APPLIED]))
         if doubt:
             warn_caller(doubt)

@@ -138,7 +138,7 @@ class StructuralForm(Form):
 
     @property
     def diffuse_term(self) -> float:
-        """The first observations are the diffuse states times a matrix, whose determinant counts."""
+        """The first observations are a matrix times the diffuse states; its determinant counts."""
         if self.simpler:
             return 0.0
         s = self.period

@@ -16,6 +16,7 @@ from .cases import NO_SEASONS, quietly
 pytestmark = pytest.mark.kernel
 
 N, STEPS = 81, 6
+EXOG = np.random.default_rng(5).normal(3, 2, (N + STEPS, 3))
 MODELS = {
     "white noise": ((0, 0, 0), NO_SEASONS, [], {}),
     "random walk with drift": ((0, 1, 0), NO_SEASONS, [], {"drift": True}),
@@ -32,7 +33,7 @@ MODELS = {
 
 def prepare(name, gaps, regressors):
     order, seasonal, lags, options = MODELS[name]
-    exog = np.random.default_rng(5).normal(3, 2, (N + STEPS, regressors))
+    exog = EXOG[:, :regressors]
     y = cases.with_gaps(cases.arima(N, order, seasonal, lags) + 10 + exog[:N].sum(axis=1), gaps)
     y -= 10 * (options.get("mean") is False)
     given = exog[:N] if regressors else None
@@ -70,9 +71,18 @@ def test_the_fit_is_the_maximum_of_the_dense_likelihood(name, gaps, regressors):
         cases.assert_is_maximum(fit, loglike)
     mean, start, cov = moments(fit.params.to_numpy(), N + STEPS)
     expected, std = dense.predict(np.r_[y, np.full(STEPS, np.nan)] - mean, start, cov)
-    forecast = fit.forecast(STEPS, exog=future)
+    forecast = pickle.loads(pickle.dumps(fit.forecast(STEPS, exog=future)))
     assert_allclose(forecast.mean[:, 0], (expected + mean)[N:], rtol=1e-7, atol=1e-7)
     assert_allclose(forecast.std[:, 0], std[N:], rtol=1e-6)
+    if not regressors:
+        model = fit.state_space
+        assert_allclose(
+            forecast.state_mean @ model.design.T + model.obs_intercept, forecast.mean, atol=1e-9
+        )
+    same = fit.apply(2 * y, exog=future if future is None else EXOG[:N, :regressors])
+    assert same.loglike == pytest.approx(
+        dense.loglike(2 * y - mean[:N], *moments(fit.params.to_numpy())[1:]), abs=1e-6
+    )
     assert fit.nobs == np.isfinite(y).sum() - start.shape[1]
 
 

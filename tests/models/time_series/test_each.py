@@ -78,7 +78,7 @@ def test_a_series_that_fails_spoils_no_other():
         assert_array_equal(table(fits).loc[["a", "b"]], table(alone))
         assert np.isnan(table(fits).loc[list(bad)].to_numpy()).all()
     for name in "flat", "text":
-        with pytest.raises(fk.InputError, match="constant|real numbers"):
+        with pytest.raises(fk.InputError, match=r"constant|real numbers"):
             fits[name]
     assert "could not be fitted" in str(fits)
 

@@ -65,6 +65,11 @@ def test_the_fit_is_the_maximum_of_the_dense_likelihood(name, gaps, regressors):
     forecast = fit.forecast(STEPS, exog=exog[N:] if regressors else None)
     assert_allclose(forecast.mean[:, 0], (expected + mean)[N:], rtol=1e-7)
     assert_allclose(forecast.std[:, 0], std[N:], rtol=1e-6)
+    loadings = fit.state_space.design[0]
+    assert_allclose(forecast.state_mean @ loadings, expected[N:], rtol=1e-7)
+    assert fit.apply(y, exog=exog[:N] if regressors else None).loglike == pytest.approx(
+        fit.loglike, abs=1e-8
+    )
     expected, std = dense.predict(np.r_[y[:50], np.full(N + STEPS - 50, np.nan)] - mean, *form)
     assert fit.residuals[0][50] == pytest.approx((y[50] - mean[50] - expected[50]) / std[50])
 
