@@ -105,7 +105,7 @@ class ARIMAModel(UnivariateModel[ARIMAResults]):
     """
 
     _results = ARIMAResults
-    _read_form = staticmethod(read_form)  # type: ignore[assignment]
+    _read_form = staticmethod(read_form)
 
     def __init__(
         self,

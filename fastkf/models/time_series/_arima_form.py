@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from fastkf._arguments import flag, whole_number
-from fastkf._arrays import Array
+from fastkf._arrays import Array, Mask
 from fastkf._errors import InputError
 from fastkf._kernels.arma import Fitter
 from fastkf._kernels.fit import Kind
 from fastkf.estimation import Parameter
 from fastkf.models.time_series._arima_starts import arima_starts
-from fastkf.models.time_series._form import LARGEST_PARTIAL, Block, Form, Starts
+from fastkf.models.time_series._form import Block, Form, Starts
 from fastkf.statespace import Initial
 
 _FAMILIES = ("ar", "ma", "seasonal_ar", "seasonal_ma")
@@ -75,6 +75,8 @@ class ARIMAForm(Form):
     period: int
     has_constant: bool
 
+    is_diffuse = False
+
     @property
     def order(self) -> tuple[int, int, int]:
         return self.orders[0], self.d, self.orders[1]
@@ -110,10 +112,6 @@ class ARIMAForm(Form):
         return self.period if self.big_d else 1
 
     @property
-    def is_diffuse(self) -> bool:
-        return False
-
-    @property
     def diffuse_term(self) -> float:
         return -0.5 * log(2 * pi) * self.diffuse_states
 
@@ -139,7 +137,7 @@ class ARIMAForm(Form):
     def blocks(self) -> list[Block]:
         kinds = [Kind.AUTOREGRESSION, Kind.FREE] * 2
         pairs = zip(kinds, self.orders, strict=True)
-        return [(kind, count, 1, 0, LARGEST_PARTIAL) for kind, count in pairs if count]
+        return [(kind, count, 1, 0, 1) for kind, count in pairs if count]
 
     def starts(self, count: int | None) -> Starts:
         return arima_starts(self.orders, self.big_d > 0, count)
@@ -201,6 +199,9 @@ class ARIMAForm(Form):
                 shrink = min(0.999 / abs(np.roots([1, *-own])).max(initial=1e-3), 1)
                 parameters.append(Parameter.stationary(own * shrink ** np.arange(1, len(own) + 1)))
         return [*parameters, Parameter.positive(entries[-1:])], signs
+
+    def doubtful_bounds(self, entries: Array) -> Mask:
+        return np.ones(entries.shape, bool)
 
     def bound_flags(self, on_bound: dict[str, float]) -> dict[str, str]:
         return {

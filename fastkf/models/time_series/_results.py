@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from functools import cached_property, partial
 from typing import Any, Generic, Self, TypeVar
@@ -204,6 +204,7 @@ class UnivariateModel(Generic[R]):
     """A form with its data."""
 
     _results: type[R]
+    _read_form: Callable[..., Form]  # from the options of the constructor
 
     def __init__(self, form: Form, y: ArrayLike, exog: ArrayLike | None) -> None:
         self._form = form
@@ -212,10 +213,6 @@ class UnivariateModel(Generic[R]):
         _fitting.check(form, self._sample, self._regressors)
         if doubt:
             warn_caller(doubt)
-
-    @staticmethod
-    def _read_form(**options: Any) -> Form:
-        raise NotImplementedError
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._form.title}, {len(self._sample.values)} periods>"

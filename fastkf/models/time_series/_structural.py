@@ -130,7 +130,7 @@ class StructuralModel(UnivariateModel[StructuralResults]):
     """
 
     _results = StructuralResults
-    _read_form = staticmethod(read_form)  # type: ignore[assignment]
+    _read_form = staticmethod(read_form)
 
     def __init__(
         self,

@@ -15,10 +15,11 @@ from fastkf._errors import InputError
 from fastkf._kernels.arma import Fitter
 from fastkf._kernels.fit import Kind
 from fastkf.estimation import Parameter
-from fastkf.models.time_series._form import LARGEST_PARTIAL, Block, Form, Starts, stack_groups
+from fastkf.models.time_series._form import Block, Form, Starts, stack_groups
 from fastkf.statespace import Initial
 
 _TRENDS = {"level": ("level",), "linear": ("level", "slope"), "smooth": ("slope",)}
+_LARGEST_DAMPING = 1 - 1e-7  # as in the kernel
 _LONGEST_PERIOD, _MOST_SEASONAL_STATES = 1e7, 2000
 
 
@@ -86,6 +87,8 @@ class StructuralForm(Form):
     harmonics: int | None  # None for dummy seasons
     cycle: tuple[float, float] | None
 
+    is_diffuse = True
+
     @property
     def title(self) -> str:
         parts = [{"level": "local level"}.get(self.trend, f"{self.trend} trend")]
@@ -131,10 +134,6 @@ class StructuralForm(Form):
             starts.append(np.insert(entries, place, share * size))
             starts[-1][1:place] *= others
         return starts
-
-    @property
-    def is_diffuse(self) -> bool:
-        return True
 
     @property
     def diffuse_term(self) -> float:
@@ -197,7 +196,7 @@ class StructuralForm(Form):
         if not entries[self.variances].any():
             raise InputError("start needs at least one variance above zero.")
         if self.cycle:
-            entries[-2] = min(entries[-2], LARGEST_PARTIAL)
+            entries[-2] = min(entries[-2], _LARGEST_DAMPING)
         return entries
 
     def loadings(self) -> dict[str, Array]:
@@ -248,7 +247,7 @@ class StructuralForm(Form):
         variances = entries[self.variances]
         parameters = [Parameter.positive(np.maximum(variances, 1e-20 * variances.max()))]
         if self.cycle:
-            parameters.append(Parameter.bounded(entries[-2:-1], 0, LARGEST_PARTIAL))
+            parameters.append(Parameter.bounded(entries[-2:-1], 0, _LARGEST_DAMPING))
             parameters.append(Parameter.bounded(entries[-1:].clip(*self.cycle), *self.cycle))
         return parameters, np.ones(len(entries))
 
