@@ -81,7 +81,7 @@ def test_the_fit_is_the_maximum_of_the_dense_likelihood(name, gaps, regressors):
         )
     same = fit.apply(2 * y, exog=future if future is None else EXOG[:N, :regressors])
     assert same.loglike == pytest.approx(
-        dense.loglike(2 * y - mean[:N], *moments(fit.params.to_numpy())[1:]), abs=1e-6
+        dense.loglike(2 * y - mean[:N], *moments(fit.params.to_numpy())[1:]), rel=1e-9
     )
     assert fit.nobs == np.isfinite(y).sum() - start.shape[1]
 
