@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastkf._arguments import generator, real_number, whole_number
-from fastkf._arrays import Array
+from fastkf._arrays import Array, Mask
 from fastkf._errors import warn_caller
 from fastkf._memory import require_memory
 from fastkf.estimation import Seed
@@ -14,26 +14,23 @@ from fastkf.models.time_series._factor_data import (
     listed,
     read_panel,
     standardise,
+    unlinked_series,
 )
 from fastkf.models.time_series._factor_em import (
     LEAST_VARIANCE,
     Estimates,
     Panel,
     Search,
-    first_point,
-    maximise,
-    principal_components,
+    companion,
     state_moments,
 )
-from fastkf.models.time_series._factor_results import FactorResults, Fit
+from fastkf.models.time_series._factor_results import FactorResults, Fit, Smoothed
+from fastkf.models.time_series._factor_search import SAME_HEIGHT, principal_components, search
 
-# Bounds on n (1 - largest root). Most random walks fall under the first, and the second is the
-# 5% critical value of the Dickey-Fuller test with a mean.
-_UNIT_ROOT, _NEAR_UNIT_ROOT = 8, 14
+_NEAR_UNIT_ROOT = 14  # n (1 - root); the 5% critical value of the Dickey-Fuller test with a mean
+_TRENDING = 0.95  # the share of a factor's variance that a straight line explains
 _PERSISTENT = 0.9  # a lower root is not suspect, however short the data
-_SINGULAR = 1e-4  # a shock's variance over that of its factor
-_CLOSE = 0.5  # the variance of the first component left out, over that of the last one used
-_SAME_HEIGHT = 0.01  # in the log-likelihood
+_CLOSE = 0.2  # the variance of the first component left out, over that of the last one used
 
 
 class FactorModel:
@@ -86,6 +83,9 @@ class FactorModel:
     ) -> FactorResults:
         """Maximise the exact likelihood by accelerated EM, from principal components.
 
+        If the next component is not much smaller than the last one used, the likelihood may have
+        several maxima, and the search goes on to try other choices of factors.
+
         Parameters
         ----------
         starts : int
@@ -94,7 +94,7 @@ class FactorModel:
         rng : int or numpy.random.Generator
             For those starts.
         max_iter : int
-            In each search.
+            For each maximum.
         tol : float
             Stop when the next step promises to raise the log-likelihood by less.
 
@@ -105,8 +105,8 @@ class FactorModel:
         Warns
         -----
         FastKFWarning
-            For each entry of the results' `flags`: "search", "unit_root", "heywood", "collinear"
-            and "shocks".
+            For each entry of the results' `flags`: "search", "unit_root", "heywood", "collinear",
+            "shocks", "spacing" and "overlap".
         """
         max_iter, tol = whole_number("max_iter", max_iter, 1), real_number("tol", tol, 0)
         starts, draws, r = whole_number("starts", starts, 1), generator(rng), self._factors
@@ -117,21 +117,23 @@ class FactorModel:
         sizes, paths = principal_components(panel)
         guesses = [paths[:, :r]]
         guesses += [paths @ draws.normal(size=(len(sizes), r)) for _ in range(starts - 1)]
+        close = bool(len(sizes) > r and sizes[r] > _CLOSE * sizes[r - 1])
+        collinear = collinear_series(panel.zeroed, panel.seen)
+        exchange = close and not collinear.any()  # it would only find the duplicates
         with np.errstate(all="ignore"):
-            searches = [maximise(panel, first_point(panel, f), max_iter, tol) for f in guesses]
-        highest = max(search.loglike for search in searches)
-        reached = [search for search in searches if search.loglike > highest - _SAME_HEIGHT]
-        found = min(reached, key=lambda search: bool(search.failure))
-        own = _normalised(found.estimates)
-        transition = state_moments(own.ar, own.shock_cov, own.ar.shape[1])[0]
-        root = float(abs(np.linalg.eigvals(transition)).max())
-        flags, notes = self._cautions(found, own.shock_cov, root)
+            searches = [search(panel, f, max_iter, tol, exchange=exchange) for f in guesses]
+        highest = max(end.point.loglike for end in searches)
+        reached = [end for end in searches if end.point.loglike > highest - SAME_HEIGHT]
+        found = min(reached, key=lambda end: bool(end.failure))
+        own, inverse = _normalised(found.point.estimates)
+        root = _largest_root(own.ar)
+        flags, notes = self._cautions(panel, found, collinear, root)
         if starts > 1:
             notes.append(f"{len(reached)} of {starts} starts reached this maximum.")
-        elif len(sizes) > r and sizes[r] > _CLOSE * sizes[r - 1]:
+        elif close:
             notes.append(
-                f"Principal component {r + 1} is nearly as large as component {r}, so there may "
-                "be a higher maximum with other factors. To look for one, use fit(starts=10)."
+                f"Principal component {r + 1} is not much smaller than component {r}, so there may "
+                "be a higher maximum with other factors. To search further, use fit(starts=10)."
             )
         estimates = own._replace(
             means=self._means + self._scales * own.means,
@@ -139,29 +141,39 @@ class FactorModel:
             variances=self._scales**2 * own.variances,
         )
         fit = Fit(estimates, self._sample.series, root, found.iterations, flags, notes)
-        results = FactorResults(fit, self._sample)
+        mean, cov = found.point.factors()
+        smoothed = Smoothed(
+            mean @ inverse.T,
+            np.einsum("tij,ij->ti", inverse @ cov, inverse),
+            float(found.point.loglike - panel.counts @ np.log(self._scales)),
+        )
+        # A second pass says where digits were lost.
+        results = FactorResults(fit, self._sample, smoothed if found.point.precise else None)
         for message in flags.values():
             warn_caller(message)
         return results
 
     def _cautions(
-        self, found: Search, shock_cov: Array, root: float
+        self, panel: Panel, found: Search, collinear: Mask, root: float
     ) -> tuple[dict[str, str], list[str]]:
         """The flags, and notes that need no warning."""
         labels, flags, notes = labels_of(self._sample), {}, []
         if found.failure:
             flags["search"] = f"EM has not converged: {found.failure}."
-        span = np.ptp(np.flatnonzero(~np.isnan(self._standard).all(axis=1))) + 1
-        distance = span * (1 - root) if root > _PERSISTENT else np.inf
-        if distance < _UNIT_ROOT:
+        first, last = panel.periods[[0, -1]]
+        near = root > _PERSISTENT and (last + 1 - first) * (1 - root) < _NEAR_UNIT_ROOT
+        paths = found.point.factors()[0][first : last + 1]
+        if root > _PERSISTENT and (sign := _nonstationary(paths, self._lags)):
             flags["unit_root"] = (
-                f"The factors have a root of modulus {root:.6g}, which {span} periods cannot tell "
-                "from one on or outside the unit circle. The model takes them as stationary, so "
+                f"The factors are not stationary: {sign}. The model takes them as stationary, so "
                 "its means, shares of variance and long forecasts are doubtful. Difference any "
                 "series that trend."
             )
-        elif distance < _NEAR_UNIT_ROOT:
-            notes.append(f"The factors' largest root, {root:.4f}, is near the unit circle.")
+        elif near:
+            notes.append(
+                f"The factors' largest root, {root:.4f}, is too near the unit circle for these "
+                "data to rule out a unit root, which would make means and long forecasts doubtful."
+            )
         if found.at_floor.any():
             flags["heywood"] = (
                 f"The idiosyncratic variance has collapsed to its floor, {LEAST_VARIANCE:g} of the "
@@ -169,16 +181,27 @@ class FactorModel:
                 "factors then copy these series, and the likelihood may depend on the floor. "
                 "Remove series that nearly repeat others, or use fewer factors."
             )
-        if (collinear := collinear_series(self._standard)).any():
+        if collinear.any():
             flags["collinear"] = (
                 f"These series are duplicated or collinear: {listed(labels, collinear)}. Their "
                 "errors cannot be independent, so they count more than once, and the likelihood "
                 "may have no maximum. Remove the redundant ones."
             )
-        if np.linalg.eigvalsh(shock_cov)[0] < _SINGULAR and "unit_root" not in flags:
+        if found.point.singular() and not near:
             flags["shocks"] = (
                 "The covariance of the factors' shocks is singular, or nearly: the past fixes some "
                 "combination of the factors. Use fewer factors or lags."
+            )
+        if (step := np.gcd.reduce(np.diff(panel.periods))) > 1:
+            flags["spacing"] = (
+                f"Y has data only every {step} periods. Several VARs may then fit equally well, "
+                "and differ in the periods between. Drop the empty rows."
+            )
+        if (unlinked := unlinked_series(panel.seen)).any():
+            flags["overlap"] = (
+                f"These series share no period with the rest: {listed(labels, unlinked)}. Only the "
+                "factors' persistence links the two sets, so even the sign of their correlation, "
+                "and of what fills their gaps, is doubtful. Add a series that overlaps both."
             )
         p, r = len(labels), self._factors
         if (p - r) ** 2 < p + r:  # Ledermann's bound
@@ -189,8 +212,29 @@ class FactorModel:
         return flags, notes
 
 
-def _normalised(own: Estimates) -> Estimates:
-    """The same model with uncorrelated factors of unit variance, in a unique rotation."""
+def _largest_root(ar: Array) -> float:
+    return float(abs(np.linalg.eigvals(companion(ar, ar.shape[1]))).max())
+
+
+def _nonstationary(paths: Array, lags: int) -> str:
+    """Plain evidence of that, or nothing. The estimates' own roots are always inside the circle."""
+    n = len(paths)
+    paths, time = paths - paths.mean(axis=0), np.arange(n) - (n - 1) / 2
+    share = time @ paths @ np.linalg.lstsq(paths, time, rcond=None)[0] / (time @ time)
+    if share > _TRENDING:
+        return f"a straight line explains {share:.0%} of the variance of a combination of them"
+    past = np.hstack(
+        [*(paths[lags - k : n - k] for k in range(1, lags + 1)), np.ones((n - lags, 1))]
+    )
+    root = _largest_root(np.linalg.lstsq(past, paths[lags:], rcond=None)[0][:-1].T)
+    return f"by least squares their VAR has a root of modulus {root:.4f}" if root >= 1 else ""
+
+
+def _normalised(own: Estimates) -> tuple[Estimates, Array]:
+    """The same model with uncorrelated factors of unit variance, in a unique rotation.
+
+    And the matrix that takes the old factors to the new.
+    """
     r, m = own.ar.shape
     root = np.linalg.cholesky(state_moments(own.ar, own.shock_cov, m)[2][:r, :r])
     loadings = own.loadings @ root
@@ -202,8 +246,9 @@ def _normalised(own: Estimates) -> Estimates:
     basis = root @ axes * np.where(correlations[leaders, np.arange(r)] < 0, -1, 1)
     inverse = np.linalg.inv(basis)
     shocks = inverse @ own.shock_cov @ inverse.T
-    return own._replace(
+    own = own._replace(
         loadings=own.loadings @ basis,
         ar=inverse @ own.ar @ np.kron(np.eye(m // r), basis),
         shock_cov=(shocks + shocks.T) / 2,
     )
+    return own, inverse

@@ -25,8 +25,8 @@ def read_panel(Y: Any) -> Sample:
         raise InputError(f"Y must be a table of periods by series; got shape {values.shape}.")
     sample = Sample(np.array(values, order="C"))
     if is_pandas(Y):
-        sample = Sample(sample.values, Y.index, Y.columns)
-        name, count = Counter(map(str, Y.columns)).most_common(1)[0]
+        sample = Sample(sample.values, Y.index.view(), Y.columns.view())
+        name, count = Counter(map(str, Y.columns.tolist())).most_common(1)[0]
         if count > 1:
             raise InputError(f"Y has {count} columns named {name!r}. Give each its own name.")
         check_time_order(Y.index, "Y")
@@ -41,7 +41,7 @@ def read_panel(Y: Any) -> Sample:
 
 
 def labels_of(sample: Sample) -> list[Hashable]:
-    return list(range(sample.values.shape[1]) if sample.series is None else sample.series)
+    return list(range(sample.values.shape[1]) if sample.series is None else sample.series.tolist())
 
 
 def listed(labels: Sequence[Hashable], marked: Mask | None = None) -> str:
@@ -87,23 +87,33 @@ def standardise(sample: Sample, factors: int, lags: int) -> tuple[Array, Array, 
     refuse(high / 2 - low / 2 <= _CONSTANT * size, "are constant")
     extreme = (size > _WIDEST_SCALE) | (size < 1 / _WIDEST_SCALE)
     refuse(extreme, "are too large or too small to square", "Change their units.")
-    means = split_gaps(y)[0].sum(axis=0) / counts
+    gaps = missing.any()
+    means = (np.where(missing, 0, y) if gaps else y).sum(axis=0) / counts
     centred = y - means
-    zeroed = split_gaps(centred)[0]
+    zeroed = np.where(missing, 0, centred) if gaps else centred
     scales = np.sqrt(np.einsum("ti,ti->i", zeroed, zeroed) / counts)
     centred /= scales
     return centred, means, scales
 
 
-def collinear_series(y: Array) -> Mask:
-    """Of standardised series, those that are exact linear functions of others.
+def unlinked_series(seen: Array) -> Mask:
+    """The smaller side, if the series split into two that share no period."""
+    linked = np.arange(seen.shape[1]) == 0
+    while (wider := (seen @ linked) @ seen > 0).sum() > linked.sum():
+        linked = wider
+    return np.asarray(~linked if 2 * linked.sum() >= len(linked) else linked)
+
+
+def collinear_series(y: Array, seen: Array) -> Mask:
+    """Of standardised series, as `split_gaps` gives them, the exact linear functions of others.
 
     Gaps hide a relation among three or more, unless they coincide or many periods have none.
     """
-    (zeroed, seen), p = split_gaps(y), y.shape[1]
+    products, rows, p = y.T @ y, seen.all(axis=1), y.shape[1]
+    if rows.all() and len(y) >= p + _SHORTEST_OVERLAP:
+        return _dependent(products)
     # Each pair, over the periods that observe both. Row i holds the moments of series i.
-    products, counts = zeroed.T @ zeroed, np.maximum(seen.T @ seen, 1)
-    sums, squares = zeroed.T @ seen, (zeroed * zeroed).T @ seen
+    counts, sums, squares = np.maximum(seen.T @ seen, 1), y.T @ seen, (y * y).T @ seen
     squares -= sums**2 / counts
     pairs = (products - sums * sums.T / counts) ** 2 > (1 - _COLLINEAR) * squares * squares.T
     varies = squares > 1e-4 * counts
@@ -111,20 +121,23 @@ def collinear_series(y: Array) -> Mask:
     np.fill_diagonal(pairs, False)
     marked = np.count_nonzero(pairs, axis=1) > 0
 
-    rows = seen.all(axis=1)
-    if p + _SHORTEST_OVERLAP <= rows.sum() < len(y):
+    if rows.sum() >= p + _SHORTEST_OVERLAP:
         complete = y[rows] - y[rows].mean(axis=0)
         products = complete.T @ complete
         used = products.diagonal() > 1e-4 * len(complete)
     else:  # series with fewer observations than this can be collinear by their number alone
         used = np.broadcast_to(counts.diagonal() >= p + _SHORTEST_OVERLAP, p)
-    sizes = np.sqrt(products.diagonal()[used])
-    shifted = products[np.ix_(used, used)] / np.outer(sizes, sizes) - _COLLINEAR * np.eye(
-        len(sizes)
-    )
+    marked[used] |= _dependent(products[used][:, used])
+    return np.asarray(marked)
+
+
+def _dependent(products: Array) -> Mask:
+    sizes = np.sqrt(products.diagonal())
+    shifted = products / np.outer(sizes, sizes)
+    np.fill_diagonal(shifted, 1 - _COLLINEAR)
     try:
         np.linalg.cholesky(shifted)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(shifted)
-        marked[used] |= np.sum(vectors[:, values < 0] ** 2, axis=1) > 1e-6
-    return np.asarray(marked)
+        return np.asarray(np.sum(vectors[:, values < 0] ** 2, axis=1) > 1e-6)
+    return np.zeros(len(sizes), bool)

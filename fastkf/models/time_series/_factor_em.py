@@ -11,13 +11,14 @@ The factors' scale, rotation and mean are left free until the end, which is para
 
 from collections import deque
 from contextlib import suppress
-from math import sqrt
+from functools import cached_property
+from math import log, pi, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from fastkf._arrays import Array, Mask
-from fastkf._errors import InputError, NumericalError
+from fastkf._errors import NumericalError
 from fastkf._kernels.kalman import Run, Status, System
 from fastkf._threads import stop_if_cancelled
 from fastkf.models.time_series._factor_data import split_gaps
@@ -28,6 +29,9 @@ _FLOOR = sqrt(LEAST_VARIANCE)
 _MEMORY = 20  # BFGS updates
 _HALVINGS = 3  # of an accelerated step, before EM's own is tried
 _EM_HALVINGS = 30
+_HOPELESS = 0.005  # the next gain, over the gain needed
+_SINGULAR = 1e-4  # a shock's variance over that of its factor
+_FAINT = 1e-4  # a lower variance would lose digits in a sum of squares found by subtraction
 _ROUND_OFF = 1e-11  # of the log-likelihood, per observation
 
 
@@ -42,8 +46,7 @@ class Estimates(NamedTuple):
 
 
 class Search(NamedTuple):
-    estimates: Estimates
-    loglike: float
+    point: "Point"
     at_floor: Mask  # the series whose variance is LEAST_VARIANCE
     iterations: int
     failure: str  # empty if it converged
@@ -63,7 +66,7 @@ def state_moments(ar: Array, shock_cov: Array, size: int) -> tuple[Array, Array,
 
 
 class Panel:
-    """The data, and the layout of a point.
+    """The data, with mean zero, and the layout of a point.
 
     A point holds each series' intercept and loadings, the errors' standard deviations, and the
     VAR's mean, coefficients, and a square root of its shocks' covariance.
@@ -72,11 +75,16 @@ class Panel:
     def __init__(self, y: Array, factors: int, lags: int) -> None:
         self.y, (self.zeroed, self.seen) = y, split_gaps(y)
         self.counts = self.seen.sum(axis=0) * np.ones(y.shape[1])
-        self.nobs = self.counts.sum()
+        self.nobs, self.squares = self.counts.sum(), np.einsum("ti,ti->i", self.zeroed, self.zeroed)
+        self.periods = np.flatnonzero(self.seen.any(axis=1))  # those with data
         self.factors, self.lags = factors, lags
         p = y.shape[1]
         self.deviations = slice(p * (factors + 1), p * (factors + 2))
-        self.obs_cov = np.zeros((1, p, p))  # each evaluation writes its diagonal
+
+    @cached_property
+    def obs_cov(self) -> Array:
+        """Each evaluation that needs it writes its diagonal."""
+        return np.zeros((len(self.counts),) * 2)
 
     def split(self, x: Array) -> tuple[Array, Array, Array, Array, Array]:
         r, middle = self.factors, self.deviations
@@ -97,16 +105,41 @@ class Panel:
             return (regressors.T @ regressors)[None]
         return self.sums(np.einsum("ti,tj->tij", regressors, regressors))
 
-    def errors(self, regressors: Array, coefficients: Array) -> Array:
-        """Zero in the gaps."""
-        errors: Array = regressors @ coefficients.T
-        if self.nobs < errors.size:
-            errors *= self.seen
-        return np.subtract(self.zeroed, errors, out=errors)
+    def errors(self, regressors: Array, coefficients: Array, moments: Array) -> tuple[Array, Array]:
+        """For each series, its errors' products with the regressors, and their sum of squares."""
+        products = self.zeroed.T @ regressors
+        cross = products - np.einsum("ijk,ik->ij", moments, coefficients)
+        squares = self.squares - np.einsum("ij,ij->i", coefficients, products + cross)
+        if (faint := squares < _FAINT * self.squares).any():
+            errors = np.nan_to_num(self.y[:, faint] - regressors @ coefficients[faint].T)
+            cross[faint], squares[faint] = errors.T @ regressors, np.sum(errors**2, axis=0)
+        return cross, squares
+
+    def collapsed(self, own: Estimates) -> tuple[Array, Array, Array, Array, float]:
+        """Equivalent data, with means, loadings and error covariance, and the likelihood's rest.
+
+        Without gaps, one product reduces all periods to a series per factor (Jungbacker and Koopman
+        2015). With gaps the engine does so, a period at a time.
+        """
+        if self.nobs == self.y.size and own.variances.min() > _FAINT:
+            (n, p), r, deviations = self.y.shape, self.factors, np.sqrt(own.variances)
+            basis, loadings = np.linalg.qr(own.loadings / deviations[:, None])
+            weights = basis / deviations[:, None]
+            y = self.y @ weights - own.means @ weights
+            squares = np.sum((self.squares + n * own.means**2) / own.variances) - np.vdot(y, y)
+            rest = squares + n * ((p - r) * log(2 * pi) + np.log(own.variances).sum())
+            return y, np.zeros(r), loadings, np.eye(r), -rest / 2
+        np.fill_diagonal(self.obs_cov, own.variances)
+        return self.y, own.means, own.loadings, self.obs_cov, 0.0
 
 
 def _join(*parts: Array) -> Array:
     return np.concatenate([part.ravel() for part in parts])
+
+
+def _require_finished(run: Run, nobs: float) -> None:
+    if run.status != Status.FINE or run.sums[0] != nobs:
+        raise NumericalError("The likelihood of the factor model is lost in round-off.")
 
 
 class Point:
@@ -118,18 +151,38 @@ class Point:
         loadings, shock_cov = coefficients[:, 1:], self._root @ self._root.T
         means = coefficients[:, 0] + loadings @ self._level
         self.estimates = own = Estimates(means, loadings, deviations**2, ar, shock_cov)
-        # One more lag in the state puts Cov(f[t], f[t - lags]) in the smoothed covariance.
-        size = panel.factors * (panel.lags + 1)
+        y, means, loadings, obs_cov, rest = panel.collapsed(own)
+        # The engine collapses series only if it need not find covariances across periods, and
+        # one more lag in the state supplies those.
+        r, m = ar.shape
+        size = m + r * (y is panel.y)
         self._transition, noise, self._start_cov = state_moments(ar, shock_cov, size)
         design, zeros = np.zeros((1, len(means), size)), np.zeros((1, size))
-        design[0, :, : panel.factors] = loadings
-        np.fill_diagonal(panel.obs_cov[0], own.variances)
-        matrices = self._transition[None], design, noise[None], panel.obs_cov, zeros, means[None]
-        run = Run(System(*matrices, zeros[0], self._start_cov, []), panel.y)
-        self._mean, self._cov = run.smoothed_moments()
-        if run.status != Status.FINE or run.sums[0] != panel.nobs:
-            raise NumericalError("The likelihood of the factor model is lost in round-off.")
-        self.loglike = run.loglike
+        design[0, :, :r] = loadings
+        matrices = self._transition[None], design, noise[None], obs_cov[None], zeros, means[None]
+        run = Run(System(*matrices, zeros[0], self._start_cov, []), y)
+        if size > m:
+            mean, cov = run.smoothed_moments()
+            _require_finished(run, panel.nobs)
+            self._lag_cov = cov[1:, :r, r:]  # of f[t], with the state before
+        else:
+            outputs = run.smooth(True)
+            _require_finished(run, y.size)
+            mean, cov = outputs["smoothed_mean"], outputs["smoothed_cov"]
+            self._lag_cov = outputs["lag_cov"][:-1, :r]
+        self._mean, self._cov = mean[:, :m], cov[:, :m, :m]
+        self.loglike, self.precise = run.loglike + rest, run.imprecise_period < 0
+
+    def factors(self) -> tuple[Array, Array]:
+        """Their smoothed means, about zero, and covariances."""
+        r = self.panel.factors
+        return self._mean[:, :r], self._cov[:, :r, :r]
+
+    def singular(self) -> bool:
+        """Whether the past all but fixes some combination of the factors."""
+        r = self.panel.factors
+        excess = self.estimates.shock_cov - _SINGULAR * self._start_cov[:r, :r]
+        return bool(np.linalg.eigvalsh(excess)[0] < 0)
 
     def differentiate(self) -> None:
         self.gradient = _join(*self._series_gradient(), *self._var_gradient())
@@ -140,32 +193,36 @@ class Point:
         panel, own, r = self.panel, self.estimates, self.panel.factors
         regressors = np.column_stack([np.ones(len(self._mean)), self._mean[:, :r] + self._level])
         coefficients, deviations = panel.split(self.x)[:2]
-        errors = panel.errors(regressors, coefficients)
         cov = panel.sums(self._cov[:, :r, :r])
         moments = panel.moments(regressors)
+        cross, squares = panel.errors(regressors, coefficients, moments)
         moments[:, 1:, 1:] += cov
-        self._regression = np.linalg.inv(moments) * own.variances[:, None, None]
+        self._regression = np.linalg.inv(moments)
         spread = np.einsum("ijk,ik->ij", cov, own.loadings)
-        cross = errors.T @ regressors
         cross[:, 1:] -= spread
         # With the leverage h = λ'V λ / ψ, log ψ has information n (1 - h)² / 2. EM takes it for
         # n / 2, and so never reaches ψ = 0, where h = 1. There the curvature in √ψ is the slope's.
         free = panel.counts - np.einsum("ij,ij->i", spread, own.loadings) / own.variances
-        excess = np.einsum("ti,ti->i", errors, errors) / own.variances - free
+        excess = squares / own.variances - free
         self._deviation_cov = own.variances / (2 * free**2 / panel.counts + abs(excess))
         return cross / own.variances[:, None], excess / deviations
 
     def _var_gradient(self) -> tuple[Array, Array, Array]:
         own, mean, steps = self.estimates, self._mean, len(self._mean) - 1
         r, m = own.ar.shape
-        moments = mean[1:].T @ mean[1:] + self._cov[1:].sum(axis=0)
-        shocks = np.hstack([np.eye(r), -own.ar])  # as a function of the state
+        pairs = np.concatenate([mean[1:, :r], mean[:-1]], axis=1)  # f[t], and the state before
+        moments, total = pairs.T @ pairs, np.einsum("tij->ij", self._cov)
+        moments[:r, :r] += (total - self._cov[0])[:r, :r]
+        moments[r:, r:] += total - self._cov[-1]
+        moments[:r, r:] += np.einsum("tij->ij", self._lag_cov)
+        moments[r:, :r] = moments[:r, r:].T
+        shocks = np.concatenate([np.eye(r), -own.ar], axis=1)  # as a function of a pair
         cross, precision = shocks @ moments, np.linalg.inv(own.shock_cov)
         to_ar = precision @ cross[:, r:]
         to_cov = precision @ (cross @ shocks.T - steps * own.shock_cov) @ precision / 2
         # The first state's covariance solves P = T P T' + Q, whose adjoint is X = T'X T + G.
         transition, start_cov = self._transition[:m, :m], self._start_cov[:m, :m]
-        first = np.outer(mean[0, :m], mean[0, :m]) + self._cov[0, :m, :m]
+        first = mean[0, :, None] * mean[0] + self._cov[0]
         start_precision = np.linalg.inv(start_cov)
         to_start = start_precision @ (first - start_cov) @ start_precision
         adjoint = solve_stationary(transition.T, np.zeros(m), (to_start + to_start.T) / 4)[1]
@@ -173,9 +230,9 @@ class Point:
         to_cov += adjoint[:r, :r]
 
         self._lags_inverse = np.linalg.inv(moments[r:, r:])
-        repeated = np.tile(np.eye(r), m // r + 1)  # the mean enters every lag
+        repeated = np.concatenate([np.eye(r)] * (m // r + 1), axis=1)  # the mean enters every lag
         total, start_weights = shocks @ repeated.T, repeated[:, :m] @ start_precision
-        to_level = start_weights @ mean[0, :m] + total.T @ precision @ shocks @ mean[1:].sum(axis=0)
+        to_level = start_weights @ mean[0] + total.T @ precision @ shocks @ pairs.sum(axis=0)
         information = start_weights @ repeated[:, :m].T + steps * total.T @ precision @ total
         self._level_cov = np.linalg.inv(information)
         return to_level, to_ar, 2 * to_cov @ self._root
@@ -183,30 +240,14 @@ class Point:
     def m_step(self, gradient: Array) -> Array:
         """C g."""
         to_coefficients, to_deviations, to_level, to_ar, to_root = self.panel.split(gradient)
-        shock_cov = self.estimates.shock_cov
+        shock_cov, variances = self.estimates.shock_cov, self.estimates.variances
         return _join(
-            np.einsum("ijk,ik->ij", self._regression, to_coefficients),
+            np.einsum("ijk,ik->ij", self._regression, to_coefficients) * variances[:, None],
             self._deviation_cov * to_deviations,
             self._level_cov @ to_level,
             shock_cov @ to_ar @ self._lags_inverse,
             shock_cov @ to_root / (2 * len(self._mean)),
         )
-
-
-def principal_components(panel: Panel) -> tuple[Array, Array]:
-    """The leading ones, with gaps at the mean: their sums of squares, and their paths."""
-    y, r = panel.zeroed, panel.factors
-    wide = y.shape[1] > len(y)
-    values, vectors = np.linalg.eigh(y @ y.T if wide else y.T @ y)
-    if (rank := int(np.count_nonzero(values > 1e-12 * values[-1]))) < r:
-        raise InputError(
-            f"The series are collinear: they span {rank} dimension(s), too few for {r} factors."
-        )
-    kept = min(rank, 2 * r + 2)
-    values, vectors = values[::-1][:kept], vectors[:, ::-1][:, :kept]
-    paths = vectors * np.sqrt(values) if wide else y @ vectors
-    # Signs that round-off cannot change, so that random starts do not depend on units.
-    return values, paths * np.where(np.cos(np.arange(len(y))) @ paths < 0, -1, 1)
 
 
 def first_point(panel: Panel, paths: Array) -> Array:
@@ -215,10 +256,13 @@ def first_point(panel: Panel, paths: Array) -> Array:
     f = np.sqrt(n) * np.linalg.qr(paths)[0]
     regressors = np.column_stack([np.ones(n), f])
     moments = panel.moments(regressors)
-    moments[:, 1:, 1:] += np.eye(r)  # a series may be seen in only a few periods
-    coefficients = np.einsum("ijk,ik->ij", np.linalg.inv(moments), y.T @ regressors)
-    errors = panel.errors(regressors, coefficients)
-    variances = np.maximum(np.einsum("ti,ti->i", errors, errors) / panel.counts, 0.01)
+    ridged = moments + np.diag([0, *[1] * r])  # a series may be seen in only a few periods
+    coefficients = np.einsum("ijk,ik->ij", np.linalg.inv(ridged), y.T @ regressors)
+    variances = np.maximum(panel.errors(regressors, coefficients, moments)[1] / panel.counts, 0.01)
+    # Zeros in empty periods would hide the dynamics, and could start the search on a saddle point.
+    if len(filled := panel.periods) < n:
+        inside = np.arange(filled[0], filled[-1])
+        f[inside] = np.column_stack([np.interp(inside, filled, path[filled]) for path in f.T])
     # Padding with zeros gives the Yule-Walker estimates, which are stationary.
     stacked = np.zeros((n + panel.lags, r + m))
     for lag in range(panel.lags + 1):
@@ -229,7 +273,8 @@ def first_point(panel: Panel, paths: Array) -> Array:
     return _join(coefficients, np.sqrt(variances), np.zeros(r), ar, root)
 
 
-def maximise(panel: Panel, x: Array, max_iter: int, tol: float) -> Search:
+def maximise(panel: Panel, x: Array, max_iter: int, tol: float, rival: float = -np.inf) -> Search:
+    """It gives up once the log-likelihood `rival` is out of sight."""
     point = Point(panel, x)
     point.differentiate()
     updates: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
@@ -237,7 +282,7 @@ def maximise(panel: Panel, x: Array, max_iter: int, tol: float) -> Search:
     while True:
         direction = _direction(point, updates)
         promise = point.gradient @ direction / 2
-        if promise < tol:
+        if promise < max(tol, _HOPELESS * (rival - point.loglike)):
             break
         if iterations == max_iter:
             failure = f"at max_iter={max_iter} the next step still promised a gain of {promise:.2g}"
@@ -256,7 +301,7 @@ def maximise(panel: Panel, x: Array, max_iter: int, tol: float) -> Search:
             updates.append((step, change, curvature))
         point, iterations = reached, iterations + 1
     at_floor = point.x[panel.deviations] < 1.1 * _FLOOR  # the last of the way gains less than tol
-    return Search(point.estimates, point.loglike, at_floor, iterations, failure)
+    return Search(point, at_floor, iterations, failure)
 
 
 def _direction(point: Point, updates: deque[tuple[Array, Array, float]]) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,12 @@ class Fit(NamedTuple):
     notes: list[str]
 
 
+class Smoothed(NamedTuple):
+    mean: Array  # (n, r)
+    variances: Array  # (n, r)
+    loglike: float
+
+
 class FactorResults(StateSpaceResults):
     """What `FactorModel.fit` returns.
 
@@ -50,28 +57,22 @@ class FactorResults(StateSpaceResults):
     standard errors: `std_errors` and `cov` are NaN.
     """
 
-    def __init__(self, fit: Fit, sample: Sample, *, applied: bool = False) -> None:
+    def __init__(
+        self, fit: Fit, sample: Sample, smoothed: Smoothed | None = None, *, applied: bool = False
+    ) -> None:
         own = fit.estimates
         (p, r), m = own.loadings.shape, own.ar.shape[1]
         self._fit, self._sample, self._flags = fit, sample, fit.flags
-        self._factor_names = names = [f"f{j + 1}" for j in range(r)]
-        self._state_space = StateSpace(
-            transition=companion(own.ar, m),
-            design=np.hstack([own.loadings, np.zeros((p, m - r))]),
-            selection=np.eye(m, r),
-            state_cov=own.shock_cov,
-            obs_cov=np.diag(own.variances),
-            obs_intercept=own.means,
-            initial=Initial.stationary(),
-            state_names=names + [f"{name}(-{lag})" for lag in range(1, m // r) for name in names],
-        )
-        run = Run(self._state_space._system, sample.values)
-        mean, cov = run.smoothed_moments()
-        report_run(run, sample, smoothing=True, depth=4)
-        self._mean, self._std = mean[:, :r].copy(), np.sqrt(cov.diagonal(0, 1, 2)[:, :r])
-        self._loglike = run.loglike
+        self._factor_names = [f"f{j + 1}" for j in range(r)]
+        if smoothed is None:
+            run = Run(self._state_space._system, sample.values)
+            mean, cov = run.smoothed_moments()
+            report_run(run, sample, smoothing=True, depth=4)
+            smoothed = Smoothed(mean[:, :r].copy(), cov.diagonal(0, 1, 2)[:, :r], run.loglike)
+        self._mean, self._std = smoothed.mean, np.sqrt(smoothed.variances)
+        self._loglike, seen = smoothed.loglike, ~np.isnan(sample.values)
         self._size = p * (r + 2) + r * m + r * (r + 1) // 2 - r * r  # less the normalisation
-        self._periods = int(np.count_nonzero(~np.isnan(sample.values).all(axis=1)))
+        self._periods = int(np.count_nonzero(seen.any(axis=1)))
         notes = [*fit.flags.values(), *fit.notes]
         if applied:
             notes.insert(0, "The estimates come from other data, and were not fitted to these.")
@@ -80,7 +81,7 @@ class FactorResults(StateSpaceResults):
         )
         statistics = {
             "Series": p,
-            "Periods": len(mean),
+            "Periods": len(seen),
             "Log-likelihood": self.loglike,
             "AIC": self.aic,
             "BIC": self.bic,
@@ -91,20 +92,51 @@ class FactorResults(StateSpaceResults):
         super().__init__(
             {},
             np.empty((0, 0)),
-            nobs=run.sums[0],
+            nobs=int(np.count_nonzero(seen)),
             converged="search" not in fit.flags,
             title=f"Dynamic factor model: {r} factor(s) in a VAR({m // r})",
             statistics=statistics,
             notes=notes,
         )
-        self._names, self._values = _parameters(fit, names)
-        self._cov = np.broadcast_to(np.nan, (len(self._names),) * 2)  # it takes no memory
+        del self._names  # so that they are made when first needed
+        lags = own.ar.reshape(r, -1, r).swapaxes(0, 1)
+        parts = own.means, own.loadings, own.variances, lags, own.shock_cov[np.tri(r, dtype=bool)]
+        self._values = np.concatenate([part.ravel() for part in parts])
+        self._cov = np.broadcast_to(np.nan, (len(self._values),) * 2)  # it takes no memory
+
+    @cached_property
+    def _names(self) -> tuple[str, ...]:  # type: ignore[override]
+        own, known, factors = self._fit.estimates, self._fit.series, self._factor_names
+        series = list(map(str, range(len(own.means)) if known is None else known))
+        lags = range(1, own.ar.shape[1] // len(factors) + 1)
+        return (
+            *(f"mean[{i}]" for i in series),
+            *(f"loading[{i},{j}]" for i in series for j in factors),
+            *(f"variance[{i}]" for i in series),
+            *(f"ar[{lag},{i},{j}]" for lag in lags for i in factors for j in factors),
+            *(f"shock_cov[{i},{j}]" for k, i in enumerate(factors) for j in factors[: k + 1]),
+        )
+
+    @cached_property
+    def _state_space(self) -> StateSpace:  # type: ignore[override]
+        own, names = self._fit.estimates, self._factor_names
+        (p, r), m = own.loadings.shape, own.ar.shape[1]
+        return StateSpace(
+            transition=companion(own.ar, m),
+            design=np.hstack([own.loadings, np.zeros((p, m - r))]),
+            selection=np.eye(m, r),
+            state_cov=own.shock_cov,
+            obs_cov=np.diag(own.variances),
+            obs_intercept=own.means,
+            initial=Initial.stationary(),
+            state_names=names + [f"{name}(-{lag})" for lag in range(1, m // r) for name in names],
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_cov": None}  # a pickle would write out every NaN
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _cov=np.broadcast_to(np.nan, (len(state["_names"]),) * 2))
+        vars(self).update(state, _cov=np.broadcast_to(np.nan, (len(state["_values"]),) * 2))
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -114,7 +146,7 @@ class FactorResults(StateSpaceResults):
     @property
     def factors(self) -> pd.DataFrame:
         """The factors given all the data: a row per period, and a column per factor."""
-        return pd.DataFrame(self._mean, self._sample.periods, self._factor_names, copy=True)
+        return pd.DataFrame(self._mean, _own(self._sample.periods), self._factor_names, copy=True)
 
     @property
     def loadings(self) -> pd.DataFrame:
@@ -135,7 +167,7 @@ class FactorResults(StateSpaceResults):
         own, sample = self._fit.estimates, self._sample
         signal = own.means + self._mean @ own.loadings.T
         values = np.where(np.isnan(sample.values), signal, sample.values)
-        return pd.DataFrame(values, index=sample.periods, columns=sample.series)
+        return pd.DataFrame(values, index=_own(sample.periods), columns=_own(sample.series))
 
     def bands(self, *, level: float = 0.95) -> pd.DataFrame:
         """The factors with their uncertainty, taking the estimates as known.
@@ -150,7 +182,7 @@ class FactorResults(StateSpaceResults):
         DataFrame
             A row per period, with the columns mean, std, lower and upper under each factor.
         """
-        return bands(self._mean, self._std, level, self._sample.periods, self._factor_names)
+        return bands(self._mean, self._std, level, _own(self._sample.periods), self._factor_names)
 
     def forecast(
         self, steps: int, *, level: float = 0.95, index: Sequence[Hashable] | None = None
@@ -188,6 +220,9 @@ class FactorResults(StateSpaceResults):
             With this fit's `params` and `flags`, and the factors and likelihood of Y.
         """
         sample, known = read_panel(Y), self._fit.series
+        p = len(self._fit.estimates.means)
+        if known is None and sample.series is not None and set(sample.series) == set(range(p)):
+            known = pd.RangeIndex(p)  # the labels that the results of an array have
         if known is not None and sample.series is not None:
             places = {label: place for place, label in enumerate(sample.series)}
             if lacking := [label for label in known if label not in places]:
@@ -198,7 +233,7 @@ class FactorResults(StateSpaceResults):
             if extra := [label for label in places if label not in known]:
                 raise InputError(f"The fit has no series {listed(extra)}. Remove them from Y.")
             sample = sample._replace(values=sample.values[:, [places[label] for label in known]])
-        if (found := sample.values.shape[1]) != (p := self._state_space.n_series):
+        if (found := sample.values.shape[1]) != p:
             raise InputError(f"Y has {found} series in its columns, but the fit has {p}.")
         if np.isnan(sample.values).all():
             raise InputError("Y is all missing.")
@@ -279,24 +314,13 @@ class FactorResults(StateSpaceResults):
         return np.asarray(own.loadings**2 / (np.sum(own.loadings**2, 1) + own.variances)[:, None])
 
     def _by_series(self, values: Array) -> pd.DataFrame:
-        return pd.DataFrame(values, self._sample.series, self._factor_names, copy=True)
+        return pd.DataFrame(values, _own(self._sample.series), self._factor_names, copy=True)
+
+
+def _own(labels: Any) -> Any:
+    """So that naming an axis of one table leaves the others alone."""
+    return None if labels is None else labels.view()
 
 
 def _decimals(values: Array) -> list[str]:
     return [f"{value:.4f}" for value in values]
-
-
-def _parameters(fit: Fit, factors: list[str]) -> tuple[tuple[str, ...], Array]:
-    own, r = fit.estimates, len(factors)
-    series = list(map(str, range(len(own.means)) if fit.series is None else fit.series))
-    lags = own.ar.reshape(r, -1, r).swapaxes(0, 1)
-    lower = np.tril_indices(r)
-    names = (
-        *(f"mean[{i}]" for i in series),
-        *(f"loading[{i},{j}]" for i in series for j in factors),
-        *(f"variance[{i}]" for i in series),
-        *(f"ar[{lag + 1},{i},{j}]" for lag in range(len(lags)) for i in factors for j in factors),
-        *(f"shock_cov[{factors[i]},{factors[j]}]" for i, j in zip(*lower, strict=True)),
-    )
-    parts = own.means, own.loadings, own.variances, lags, own.shock_cov[lower]
-    return names, np.concatenate([part.ravel() for part in parts])

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -177,16 +178,49 @@ def test_units_origins_and_order_change_nothing_else(Y, starts):
     assert other.loglike + Y.count() @ np.log(scales) == pytest.approx(plain.loglike, abs=1e-8)
 
 
-def test_more_starts_find_a_higher_maximum():
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_it_finds_a_higher_maximum_than_that_of_principal_components(missing):
     """Eight loosely related series lead the components, but five close ones fit better."""
     rng = np.random.default_rng(0)
     loose = rng.normal(size=(200, 1)) + 0.5 * rng.normal(size=(200, 8))
     close = rng.normal(size=(200, 1)) + 0.05 * rng.normal(size=(200, 5))
-    model = fk.FactorModel(np.hstack([loose, close]))
-    first, best = model.fit(), model.fit(starts=6)
-    assert "fit(starts=10)" in first.notes[0]
-    assert first.explained["f1"][8:].max() < 0.1 < 0.99 < best.explained["f1"][8:].min()
-    assert best.loglike > first.loglike + 100
+    y = np.hstack([loose, close])
+    y[rng.random(y.shape) < missing] = np.nan
+    model = fk.FactorModel(y)
+    fit = model.fit()
+    assert "fit(starts=10)" in fit.notes[0]
+    assert fit.explained["f1"][:8].max() < 0.1 < 0.99 < fit.explained["f1"][8:].min()
+    # A factor for one group, and white noise for the other, is a special case.
+    noise = -np.sum(~np.isnan(y), axis=0) * (np.log(2 * np.pi * np.nanvar(y, axis=0)) + 1) / 2
+    assert fit.loglike > fk.FactorModel(y[:, 8:]).fit().loglike + noise[:8].sum()
+    assert "3 of 3 starts" in model.fit(starts=3).notes[0]
+
+
+def test_it_chooses_the_best_groups_of_many():
+    """Of six independent groups, the three smallest fit best, and components choose none."""
+    rng = np.random.default_rng(1)
+    sizes, noise = [9, 8, 7, 5, 4, 4], [0.8, 0.8, 0.8, 0.1, 0.1, 0.1]
+    y = rng.normal(size=(300, 6)).repeat(sizes, axis=1)
+    y += np.repeat(noise, sizes) * rng.normal(size=y.shape)
+    shares = fk.FactorModel(y, factors=3).fit().explained.sum(axis=1)
+    assert shares[:24].max() < 0.1 < 0.95 < shares[24:].min()
+
+
+@pytest.mark.parametrize("noise", [1, 0.02, 0.003])
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_the_last_pass_of_the_search_serves_the_results(noise, missing):
+    """Faint errors are where sums of squares found by subtraction would lose digits."""
+    y, signal = simulated(30, 20, [0.6, -0.3], missing=missing)
+    y = signal + noise * (y - signal)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The idiosyncratic variance has collapsed")
+        fit = fk.FactorModel(y, factors=2, lags=2).fit()
+    joint = Gaussian(fit.params, y.columns, 30)
+    assert fit.converged
+    assert fit.loglike == pytest.approx(joint.loglike(y), abs=1e-6)
+    mean, std = joint.given(y, joint.cross, joint.factor_cov)
+    assert_allclose(fit.factors, mean.reshape(30, 2), atol=1e-7)
+    assert_allclose(fit.bands().xs("std", axis=1, level=1), std.reshape(30, 2), atol=1e-7)
 
 
 def test_apply_keeps_the_estimates_and_matches_series_by_name(Y, fit):
@@ -202,6 +236,21 @@ def test_apply_keeps_the_estimates_and_matches_series_by_name(Y, fit):
     assert str(applied.forecast(1).index[0]) == "2001-01"
     assert "other data" in applied.notes[0]
     assert "other data" not in str(fit)
+
+
+def test_the_series_of_an_array_are_named_by_their_numbers(Y):
+    fit = fk.FactorModel(Y.to_numpy()).fit()
+    assert_allclose(
+        fit.apply(fit.filled.where(Y.notna().values).iloc[:, ::-1]).factors, fit.factors
+    )
+
+
+def test_labels_are_not_shared(Y):
+    y = Y.copy(deep=True).rename_axis(index="month", columns="series")
+    fit = fk.FactorModel(y).fit()
+    for table in y, fit.factors, fit.filled, fit.loadings, fit.bands():
+        table.index.name = "changed"
+    assert [axis.name for axis in fit.filled.axes] == ["month", "series"]
 
 
 def test_backtest_gives_the_forecasts_from_truncated_data(Y, fit):
@@ -253,6 +302,8 @@ def test_plot(Y, fit):
         fit.plot(factors="f3")
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The idiosyncratic variance has collapsed")
 def test_fred_md(reference_data):
     raw = pd.read_csv(reference_data / "agencies" / "fredmd.csv", index_col=0).dropna(how="all")
     codes, levels = raw.iloc[0], raw.iloc[1:]
@@ -267,7 +318,8 @@ def test_fred_md(reference_data):
 
     y = levels.apply(transformed).iloc[2:]
     fit = fk.FactorModel(y, factors=4).fit()
-    assert fit.flags == {}
+    assert set(fit.flags) <= {"heywood"}
+    assert fit.loglike > 209_404  # where statsmodels' EM ends
     assert fit.loglike == pytest.approx(fit.state_space.loglike(y), abs=1e-6)
     # The first factor is real activity, at its lowest when the pandemic began.
     assert fit.factors["f1"].corr(y["INDPRO"]) > 0.8

@@ -77,13 +77,45 @@ def test_too_few_iterations():
     assert "max_iter=1" in fit.flags["search"]
 
 
-@pytest.mark.parametrize("root", [1, 1.05, -1])
-def test_a_root_on_or_outside_the_unit_circle(root):
-    assert "unit_root" in flagged(simulated(150, 10, [root, 0.3])[0]).flags
+@pytest.mark.parametrize("root", [1.05, -1.05])
+def test_a_root_outside_the_unit_circle(root):
+    message = flagged(simulated(150, 10, [root, 0.3])[0]).flags["unit_root"]
+    assert float(message.split("modulus ")[1][:6]) == pytest.approx(1.05, abs=0.001)
+
+
+def test_a_trend():
+    y = simulated(150, 10, [1, 0.3])[0] + np.outer(range(150), range(10))
+    assert "straight line" in flagged(y).flags["unit_root"]
+
+
+def test_a_root_near_the_unit_circle_gets_a_note():
+    fit = fk.FactorModel(simulated(150, 10, [0.97, 0.3])[0], factors=2).fit()
+    assert fit.flags == {}
+    assert "rule out a unit root" in fit.notes[0]
 
 
 def test_a_persistent_factor_is_not_flagged():
     assert fk.FactorModel(simulated(400, 10, [0.9])[0]).fit().flags == {}
+
+
+@pytest.mark.parametrize("step", [2, 3])
+def test_data_in_every_few_periods(step):
+    """An AR(1) seen at intervals is an AR(1), whose coefficient is a power of the first."""
+    y = simulated(240, 8, [0.8])[0].to_numpy(copy=True)
+    y[np.arange(240) % step > 0] = np.nan
+    sparse, dense = flagged(y, factors=1), fk.FactorModel(y[::step]).fit()
+    assert list(sparse.flags) == ["spacing"]
+    assert sparse.loglike == pytest.approx(dense.loglike, abs=1e-5)
+    name = "ar[1,f1,f1]"
+    assert sparse.params[name] ** step == pytest.approx(dense.params[name], abs=1e-3)
+
+
+def test_series_that_never_meet():
+    whole = simulated(120, 8, [0.5])[0]
+    y = whole.copy()
+    y.iloc[:60, :3] = y.iloc[60:, 3:] = np.nan
+    assert ": 's0', 's1', 's2'." in flagged(y, factors=1).flags["overlap"]
+    assert fk.FactorModel(y.assign(s7=whole["s7"])).fit().flags == {}
 
 
 def test_a_duplicate_becomes_the_factor():
