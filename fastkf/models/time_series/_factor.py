@@ -29,6 +29,7 @@ from fastkf.models.time_series._factor_search import SAME_HEIGHT, principal_comp
 
 _NEAR_UNIT_ROOT = 14  # n (1 - root); the 5% critical value of the Dickey-Fuller test with a mean
 _TRENDING = 0.95  # the share of a factor's variance that a straight line explains
+_WANDERING = 0.7  # the series' first autocorrelation, pooled
 _PERSISTENT = 0.9  # a lower root is not suspect, however short the data
 _CLOSE = 0.2  # the variance of the first component left out, over that of the last one used
 
@@ -163,9 +164,13 @@ class FactorModel:
         first, last = panel.periods[[0, -1]]
         near = root > _PERSISTENT and (last + 1 - first) * (1 - root) < _NEAR_UNIT_ROOT
         paths = found.point.factors()[0][first : last + 1]
-        if root > _PERSISTENT and (sign := _nonstationary(paths, self._lags)):
+        sign = _nonstationary(paths, self._lags) if root > _PERSISTENT else ""
+        y = panel.zeroed
+        if near and not sign and np.vdot(y[1:], y[:-1]) > _WANDERING * _paired_squares(y):
+            sign = f"their root of {root:.4f} cannot be told from one, and it drives most series"
+        if sign:
             flags["unit_root"] = (
-                f"The factors are not stationary: {sign}. The model takes them as stationary, so "
+                f"The factors do not look stationary: {sign}. The model takes them as stationary, so "
                 "its means, shares of variance and long forecasts are doubtful. Difference any "
                 "series that trend."
             )
@@ -214,6 +219,11 @@ class FactorModel:
 
 def _largest_root(ar: Array) -> float:
     return float(abs(np.linalg.eigvals(companion(ar, ar.shape[1]))).max())
+
+
+def _paired_squares(y: Array) -> float:
+    """Of the values whose next period is seen too; gaps hold zeros."""
+    return float(np.sum(y[:-1] ** 2, where=y[1:] != 0))
 
 
 def _nonstationary(paths: Array, lags: int) -> str:

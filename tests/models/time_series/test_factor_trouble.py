@@ -88,8 +88,17 @@ def test_a_trend():
     assert "straight line" in flagged(y).flags["unit_root"]
 
 
-def test_a_root_near_the_unit_circle_gets_a_note():
-    fit = fk.FactorModel(simulated(150, 10, [0.97, 0.3])[0], factors=2).fit()
+@pytest.mark.parametrize("seed", range(5))
+def test_random_walks(seed):
+    rng = np.random.default_rng(seed)
+    y = rng.normal(size=(200, 2)).cumsum(axis=0) @ rng.normal(size=(2, 10))
+    y = np.where(rng.random(y.shape) < 0.3, np.nan, y + rng.normal(size=y.shape))
+    assert "unit_root" in flagged(y).flags
+
+
+def test_a_root_near_the_unit_circle_in_a_few_series_gets_a_note():
+    y = np.hstack([simulated(150, 4, [0.97])[0], np.random.default_rng(9).normal(size=(150, 8))])
+    fit = fk.FactorModel(y, factors=1).fit()
     assert fit.flags == {}
     assert "rule out a unit root" in fit.notes[0]
 
