@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 _Array = NDArray[np.float64]
 _Indices = NDArray[np.intp]
 
+UNIT_ROOT: float
+
 class Status(IntEnum):
     FINE = 0
     INFINITE = 1

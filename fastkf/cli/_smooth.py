@@ -107,7 +107,8 @@ def smooth(data: pd.DataFrame, options: Namespace) -> Smoothed:
     fit = model.fit()
     paths = _paths(fit.apply(modelled), modelled).set_axis(labels)
     if options.log:
-        paths = np.exp(paths)
+        with np.errstate(over="ignore"):  # a distant upper bound is infinite
+            paths = np.exp(paths)
         paths.loc[~np.isnan(y), ["observed", "estimate", "lower", "upper"]] = y[seen, None]
     if paths.index.name in paths.columns:
         paths = paths.rename_axis("time")

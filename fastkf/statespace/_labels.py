@@ -70,6 +70,9 @@ def continue_index(index: Any, n: int, steps: int) -> Any:
             following: Any = pd.date_range if index.dtype.kind == "M" else pd.timedelta_range
             dates = following(index[-1], periods=steps + 1, freq=frequency, name=index.name)
             return pd.Index(dates[1:].as_unit(index.unit))
+        if isinstance(index, pd.DatetimeIndex) and (step := _months_apart(index)):
+            dates = [index[-1] + pd.DateOffset(months=step * j) for j in ahead.tolist()]
+            return pd.DatetimeIndex(dates, name=index.name).as_unit(index.unit)
     elif isinstance(index, pd.PeriodIndex) and n > 0:
         span = getattr(index.freq, "n", 1)
         if step := _even_step(np.asarray(index.astype("int64")), span):
@@ -83,6 +86,13 @@ def continue_index(index: Any, n: int, steps: int) -> Any:
         "The index of y is not evenly spaced, so it cannot be continued. Give y a frequency with "
         "y.asfreq(...), which marks skipped periods as missing, or pass forecast(..., index=...)."
     )
+
+
+def _months_apart(index: Any) -> int:
+    """For dates on one day of the month, such as the 15th, which pandas has no frequency for."""
+    if len(index) < 3 or len({*zip(index.day, index.time, strict=True)}) > 1:
+        return 0
+    return int(_even_step(np.asarray(12 * index.year + index.month), 0) or 0)
 
 
 def _even_step(values: np.ndarray, default: int) -> Any:

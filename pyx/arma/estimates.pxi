@@ -16,7 +16,8 @@ cpdef enum Mark:
     UNIDENTIFIED = 2
 
 cdef double FLAT_SHARE = 1e-3
-cdef double UNIT_ROOT = 0.01  # over the number of observations, the distance that counts as none
+cdef double NEAREST = 0.01  # over the number of observations, a distance that counts as none
+UNIT_ROOT = NEAREST
 
 
 cdef struct Estimates:
@@ -137,7 +138,7 @@ cdef void find_jacobian(Problem* m, const Maximiser* search, double* out,
 cdef void mark_bounds(const Problem* m, const Maximiser* search, Estimates* out) noexcept nogil:
     cdef const Form* form = &m.form
     cdef idx first = 0, part, order, j
-    cdef double nearest = UNIT_ROOT / m.series.count
+    cdef double nearest = NEAREST / m.series.count
     cdef bint found
     memset(out.marks, 0, estimate_count(m))
     for j in range(form.size if form.components else 0):
@@ -160,13 +161,18 @@ cdef int find_covariance(Problem* m, const Maximiser* search, Estimates* out,
     cdef double* jacobian = arena.empty(k * size)
     cdef double* squares = arena.zeros(size)  # the change along all axes, and given x
     cdef double* flat = arena.zeros(size)
-    cdef double variance
+    cdef double variance, within
     conditional_cov(m, out, row)
     for j in range(size):
         squares[j] = out.cov[j * size + j]
     mark_bounds(m, search, out)
     find_jacobian(m, search, jacobian, row)
     for a in range(search.axis_count):
+        within = 0  # a multiple root on the unit circle is flat, but that says nothing of the rest
+        for i in range(0 if m.form.components else k):
+            within += (out.marks[i] == ON_BOUND) * search.axes[a * search.stride + i] ** 2
+        if within > 0.99 and not search.curvatures[a] > 0:
+            continue
         for j in range(size):
             row[j] = 0
             for i in range(k):

@@ -1,9 +1,10 @@
 # The same recursions for a series with gaps, which are filled with any numbers.
 #
-# A column's state is (a, b), where b holds the errors of those numbers that later differences
-# will contain. Each gap adds a column to U, the root of the covariance that gaps have added to the
-# state's. An observation updates U by Potter's formula. So a period costs O(r g) after g gaps, and
-# never more than O(r²), since reflections keep U about square.
+# Here the state also takes in the errors μ of those numbers, through φ*(B) = φ(B) δ(B):
+#     a'[i] = a[i + 1] + φ[i] w + (K / F - φ)[i] (v + μ) - φ*[i] μ,    where μ = -v at a gap.
+# Each gap adds a column to U, the root of the covariance that gaps have added to the state's, and
+# an observation updates U by Potter's formula. So a period costs O(r g) after g gaps, and never
+# more than O(r²), since reflections keep U about square.
 #
 # Needs arena and recursion.
 
@@ -21,7 +22,7 @@ cdef struct Record:
 
 
 cdef inline idx state_width(const Process* p, const Series* s) noexcept nogil:
-    return p.order + s.degree + 2
+    return max(p.order, s.degree + (p.lags[p.lag_count - 1] if p.lag_count else 0)) + 2
 
 
 cdef inline idx root_capacity(const Process* p, const Series* s) noexcept nogil:
@@ -61,46 +62,54 @@ cdef void compress(vec* root, idx rank, idx width, vec* h, vec* image) noexcept 
         reflect(root + i * width, rank - i, width, h, half, image)
 
 
+cdef void full_polynomial(vec* out, idx width, const Process* p, const Series* s) noexcept nogil:
+    """φ*, from lag one."""
+    cdef idx i, j
+    clear_vectors(out, width)
+    for i in range(s.degree + 1):
+        if i:
+            out[i - 1] = out[i - 1] + splat(s.differencing[i])
+        for j in range(p.lag_count if s.differencing[i] != 0 else 0):
+            out[i + p.lags[j] - 1] = (out[i + p.lags[j] - 1]
+                                      - splat(s.differencing[i]) * p.ar[p.lags[j]])
+
+
 cdef void filter_gaps(Filter* f, const Process* p, const Series* s, Record* record) noexcept nogil:
     cdef idx r = p.order, columns = s.columns, width = state_width(p, s), rank = 0, t, c, i
     cdef vec* image = f.states + (columns + root_capacity(p, s)) * width
     cdef vec* root = f.states + columns * width
+    cdef vec* if_seen = f.response
+    cdef vec* if_missing = f.response + width
     cdef vec* v = f.errors
     cdef vec* h = v + columns
     cdef vec* a
-    cdef vec* b
     cdef vec base = p.autocovariances[0], least = base, determinant = splat(1), exponent = splat(0)
-    cdef vec variance, precision, ratio, shifted
+    cdef vec variance, precision, ratio, shifted, w
     begin_filter(f, p, columns, width)
+    full_polynomial(if_missing, width, p, s)
     for t in range(s.length):
         if s.missing[t] and rank == root_capacity(p, s):
             compress(root, rank, width, h, image)
             rank = width
         variance, precision = base, splat(1) / base
+        for i in range(r):
+            if_seen[i] = f.gain[i] * precision - p.ar[i + 1]
         for c in range(columns + rank):
-            a = f.states + c * width
-            b = a + r + 1
-            v[c] = b[0] - a[0]
-            if c < columns:
-                v[c] = v[c] + splat(s.values[t * columns + c])
-            else:
+            a, w = f.states + c * width, splat(s.values[t * columns + c] if c < columns else 0.0)
+            v[c] = w - a[0]
+            advance(a, if_missing if s.missing[t] else if_seen, v[c], width - 1)
+            if c >= columns:
                 variance = variance + v[c] * v[c]
-            feed_back(a, p.ar, p, r, False)
-            advance(a, f.gain, splat(0) if s.missing[t] else v[c] * precision, r)
-            for i in range(s.degree):
-                b[i] = b[i + 1]
-            for i in range(s.degree if s.missing[t] else 0):
-                b[i] = b[i] - splat(s.differencing[i + 1]) * v[c]
+            for i in range(p.lag_count if c < columns else 0):
+                a[p.lags[i] - 1] = a[p.lags[i] - 1] + p.ar[p.lags[i]] * w
         if record != NULL:
             record.variances[t] = lane_of(variance, 0)
             for c in range(columns):
                 record.errors[t * columns + c] = lane_of(v[c], 0)
         if s.missing[t]:  # the innovation itself is the new unknown
             a, ratio = root + rank * width, square_root(base)
-            clear_vectors(a, width)
-            add_multiple(a, ratio * precision, f.gain, r)
-            for i in range(s.degree):
-                a[r + 1 + i] = splat(s.differencing[i + 1]) * ratio
+            for i in range(width):
+                a[i] = ratio * (if_seen[i] - if_missing[i])
             rank += 1
         else:
             determinant = determinant * variance

@@ -39,6 +39,7 @@ cdef struct Filter:
     vec* gain  # K
     vec* change  # L
     vec* states  # a row per column
+    vec* response  # two rows, for a series with gaps
     vec* errors  # v, per column
     vec* waiting  # (columns + 1, STRIDE) v and 1 / F, not yet in the products
     vec* products  # Σ v v' / F, a lower triangle

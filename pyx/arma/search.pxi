@@ -12,6 +12,8 @@ cdef double GRID = 2.0 ** 28
 cdef double FIRST_MARGIN = 1e-3  # over the number of observations
 
 cdef enum:
+    STALLED = 1  # these two are of fit.Ending
+    STILL_RISING = 3
     MOST_NORMALISATIONS = 4
 
 
@@ -67,7 +69,7 @@ cdef int explore(Problem* m, Maximiser* search, const Starts* starts, idx max_it
     return 0
 
 
-cdef bint narrow_margin(Problem* m, const Maximiser* search) except -1 nogil:
+cdef bint narrow_margin(Problem* m, Maximiser* search) except -1 nogil:
     """Let an autoregression nearer the unit circle, if it is at the margin and clearly gains.
 
     Where its root cancels one of the moving average, the likelihood has only a supremum, at the end
@@ -77,12 +79,14 @@ cdef bint narrow_margin(Problem* m, const Maximiser* search) except -1 nogil:
     cdef idx j, bound = 0
     for j in range(0 if m.form.components else m.form.size):
         bound += search.at_bound[j]
-    if not bound or margin == LEAST_MARGIN:
+    if not bound:
         return False
     m.form.margin = margin / 2
     cdef bint gains = evaluate_problem(m, search.x, NULL, NULL, ROUGH) > search.value + 0.01
     m.form.margin = max(margin / 100, LEAST_MARGIN) if gains else margin
-    return gains
+    if gains and margin == LEAST_MARGIN:
+        search.ending, search.converged = STILL_RISING, False
+    return gains and margin > LEAST_MARGIN
 
 
 cdef int finish(Problem* m, Maximiser* search, idx max_iter) except -1 nogil:
@@ -94,7 +98,6 @@ cdef int finish(Problem* m, Maximiser* search, idx max_iter) except -1 nogil:
 cdef int widen_margin(Problem* m, Maximiser* search, idx max_iter, double* kept) except -1 nogil:
     """Stop sooner along such a ridge, if the search has stalled on it and little is lost."""
     cdef double margin = m.form.margin, value = search.value, nearest = 1
-    cdef int ending = search.ending
     cdef idx first = 0, part, j
     for part in range(0, 4, 2):
         for j in range(first, first + m.form.orders[part]):
@@ -108,7 +111,7 @@ cdef int widen_margin(Problem* m, Maximiser* search, idx max_iter, double* kept)
             normalise(&m.form, search.x, 0)
             return 0
     memcpy(search.x, kept, m.form.size * sizeof(double))
-    m.form.margin, search.ending, search.converged, search.axis_count = margin, ending, False, 0
+    m.form.margin, search.ending, search.converged, search.axis_count = margin, STALLED, False, 0
     return 0
 
 
@@ -120,7 +123,7 @@ cdef int complete(Problem* m, Maximiser* search, idx max_iter, double* work) exc
         if not attempt or not (normalise(&m.form, search.x, 1e-4 / m.series.count)
                                or narrow_margin(m, search)):
             break
-    if not search.converged and search.iterations < max_iter:
+    if search.ending == STALLED:
         widen_margin(m, search, max_iter, work)
     return 0
 

@@ -113,7 +113,7 @@ cdef int lay_out(Regression* r, Series* s, Arena arena, const double* y, idx giv
         r.sizes[c], c = r.period if r.big_d else 1, c + 1  # a drift is per period
     for j in range(r.regressors if regress else 0):
         for t in range(n):
-            x[t] = exog[(r.first + t) * r.regressors + j]
+            x[t] = x[t - 1] if missing[t] else exog[(r.first + t) * r.regressors + j]
         put_column(r, s, c + j, x, 0)
     memcpy(x, r.filled, n * sizeof(double))
     put_column(r, s, s.columns - 1, x, shift)
@@ -123,6 +123,7 @@ cdef int lay_out(Regression* r, Series* s, Arena arena, const double* y, idx giv
 cdef int allocate_filter(Filter* f, Arena arena, const Process* p, const Series* s) except -1 nogil:
     cdef idx rows = s.columns + root_capacity(p, s) + 1
     f.states = new_vectors(arena, rows * state_width(p, s))
+    f.response = new_vectors(arena, 2 * state_width(p, s))
     f.waiting = new_vectors(arena, (s.columns + 1) * STRIDE)
     f.errors, f.products = new_vectors(arena, rows), new_vectors(arena, triangle(s.columns))
     return 0

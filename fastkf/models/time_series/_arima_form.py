@@ -10,15 +10,17 @@ import numpy as np
 from fastkf._arguments import flag, whole_number
 from fastkf._arrays import Array, Mask
 from fastkf._errors import InputError
-from fastkf._kernels.arma import Fitter
+from fastkf._kernels.arma import UNIT_ROOT, Fitter
 from fastkf._kernels.fit import Kind
 from fastkf.estimation import Parameter
 from fastkf.models.time_series._arima_starts import arima_starts
 from fastkf.models.time_series._form import Block, Form, Starts
+from fastkf.models.time_series._partials import from_partials, to_partials
 from fastkf.statespace import Initial
 
 _FAMILIES = ("ar", "ma", "seasonal_ar", "seasonal_ma")
 _MOST_LAGS, _MOST_DIFFERENCES, _LONGEST_LAG = 100, 4, 10_000
+_ENGINE_MARGIN = 2e-7  # Parameter.stationary comes no nearer than half of this
 _UNIT_ROOTS = {
     "ar": "The series does not look stationary: difference it once more, or drop lags whose "
     "roots cancel those of the moving average.",
@@ -149,7 +151,7 @@ class ARIMAForm(Form):
     def check_start(self, given: dict[str, float]) -> Array:
         entries = np.array([*(given.get(name, 0.0) for name in self.entries[:-1]), 1.0])
         for name, own in zip(_FAMILIES[::2], self.split(entries)[::2], strict=True):
-            if abs(np.roots([1, *-own])).max(initial=0) >= 1:
+            if abs(to_partials(own)).max(initial=0) >= 1:
                 raise InputError(f"The start of {name} is {own.tolist()}, which is not stationary.")
         return entries
 
@@ -199,6 +201,23 @@ class ARIMAForm(Form):
                 shrink = min(0.999 / abs(np.roots([1, *-own])).max(initial=1e-3), 1)
                 parameters.append(Parameter.stationary(own * shrink ** np.arange(1, len(own) + 1)))
         return [*parameters, Parameter.positive(entries[-1:])], signs
+
+    def unit_roots(self, entries: Array, count: int) -> Mask:
+        families = zip((1, -1, 1, -1), self.split(entries), strict=True)
+        largest = [abs(to_partials(sign * own)).max(initial=0) for sign, own in families]
+        return np.repeat(
+            [*(1 - own < UNIT_ROOT / count for own in largest), False], [*self.orders, 1]
+        )
+
+    def nearer_circle(self, entries: Array) -> Array:
+        parts = self.split(entries)
+        for j in 0, 2:
+            partials = to_partials(parts[j])
+            at_bound = 1 - abs(partials) < _ENGINE_MARGIN
+            parts[j] = from_partials(
+                np.where(at_bound, (partials + np.sign(partials)) / 2, partials)
+            )
+        return np.concatenate([*parts, entries[-1:]])
 
     def doubtful_bounds(self, entries: Array) -> Mask:
         return np.ones(entries.shape, bool)

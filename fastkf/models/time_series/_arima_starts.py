@@ -11,6 +11,7 @@ from math import cos, pi
 import numpy as np
 
 from fastkf.models.time_series._form import Starts, stack_groups
+from fastkf.models.time_series._partials import from_partials
 
 _FREQUENCIES = np.arange(1, 25) * pi / 24
 Polynomials = Sequence[Sequence[float]]  # of each family, after its leading one
@@ -54,10 +55,8 @@ def _pair(modulus: float, frequency: float) -> list[float]:
 
 def _draw(rng: np.random.Generator, order: int) -> list[float]:
     """From random partial autocorrelations."""
-    result = np.zeros(0)
-    for partial in 0.98 * np.sin(rng.uniform(-pi / 2, pi / 2, min(order, 4))):
-        result = np.append(result + partial * result[::-1], partial)
-    return result.tolist()
+    partials = 0.98 * np.sin(rng.uniform(-pi / 2, pi / 2, min(order, 4)))
+    return [-own for own in from_partials(-partials)]
 
 
 def _entries(orders: Sequence[int], polynomials: Polynomials) -> list[float]:

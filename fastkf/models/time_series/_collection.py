@@ -1,5 +1,6 @@
 """Many series and their regressors, laid end to end. One that cannot be read is left empty."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -121,24 +122,28 @@ def _with_regressors(collection: Collection, exog: Any) -> Collection:
     lengths, errors = np.diff(collection.batch.offsets), collection.errors
     shared = None if is_each(exog) else _data.read_regressors(exog)
     items = [] if shared else items_by_key(exog, collection.keys)
-    first, tables = shared, {}
+    given: dict[int, Regressors] = {}
     for j, length in enumerate(lengths.tolist()):
         try:
             if not shared and items[j] is None:
                 raise InputError("exog has no regressors for this series.")
-            first = first or _data.read_regressors(items[j])
-            own = shared or _data.same_regressors(items[j], first, "this series") or first
+            own = shared or _data.read_regressors(items[j])
             _data.check_rows(own, length, collection.labels(j), "y")
-            tables[j] = own.values
             if collection.labels(j) is None and own.index is not None:
                 if doubt := _data.check_periods(own.index, "exog"):
                     collection.doubts[j] = doubt
                 collection.periods[j] = own.index
+            given[j] = own
         except InputError as error:
             errors.setdefault(j, str(error))
-            tables.pop(j, None)
-    if first is None:
+    if not (given or shared):
         raise InputError(f"No series has usable regressors. The first: {errors[0]}")
+    first, tables = shared or _usual(list(given.values())), {}
+    for j, own in given.items():
+        try:
+            tables[j] = own.values if shared else _data.match_columns(own, first).values
+        except InputError as error:
+            errors.setdefault(j, str(error))
     kept = np.isin(np.arange(len(lengths)), list(tables))
     offsets: Indices = np.concatenate([[0], (lengths * kept).cumsum()]).astype(np.intp)
     y = collection.batch.y[np.repeat(kept, lengths)]
@@ -147,3 +152,12 @@ def _with_regressors(collection: Collection, exog: Any) -> Collection:
     else:
         batch = Batch(y, offsets, np.vstack([first.values[:0], *tables.values()]), offsets[:-1])
     return collection._replace(batch=batch, regressors=first._replace(index=None))
+
+
+def _usual(tables: list[Regressors]) -> Regressors:
+    """The first with the commonest number of columns, and with their commonest names if any."""
+    width = Counter(len(own.names) for own in tables).most_common(1)[0][0]
+    tables = [own for own in tables if len(own.names) == width]
+    tables = [own for own in tables if own.named] or tables
+    names = Counter(frozenset(own.names) for own in tables).most_common(1)[0][0]
+    return next(own for own in tables if frozenset(own.names) == names)

@@ -107,6 +107,10 @@ def check_rows(given: Regressors, n: int, periods: Any, subject: str) -> None:
         )
     if periods is None or given.index is None or given.index.equals(periods):
         return
+    if {periods.dtype.kind, given.index.dtype.kind} == {"f"} and np.allclose(
+        given.index, periods, 1e-13, 0
+    ):
+        return  # years with fractions
     pairs = enumerate(zip(given.index, periods, strict=True))
     for row, (own, wanted) in ((row, pair) for row, pair in pairs if pair[0] != pair[1]):
         raise InputError(
@@ -133,7 +137,11 @@ def same_regressors(exog: Any, fitted: Regressors, subject: str) -> Regressors |
             f"The model has regressors, so it needs their values for {subject}. Pass exog, with a "
             f"row for each period and a column for each of: {', '.join(fitted.names)}."
         )
-    given = read_regressors(exog)
+    return match_columns(read_regressors(exog), fitted)
+
+
+def match_columns(given: Regressors, fitted: Regressors) -> Regressors:
+    """By name if both have names, and else by position."""
     by_name = given.named and fitted.named
     if len(given.names) != len(fitted.names) or (by_name and {*given.names} != {*fitted.names}):
         found = ", ".join(given.names) if given.named else f"{len(given.names)} column(s)"

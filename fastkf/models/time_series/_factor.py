@@ -170,8 +170,8 @@ class FactorModel:
             sign = f"their root of {root:.4f} cannot be told from one, and it drives most series"
         if sign:
             flags["unit_root"] = (
-                f"The factors do not look stationary: {sign}. The model takes them as stationary, so "
-                "its means, shares of variance and long forecasts are doubtful. Difference any "
+                f"The factors do not look stationary: {sign}. The model takes them as stationary, "
+                "so its means, shares of variance and long forecasts are doubtful. Difference any "
                 "series that trend."
             )
         elif near:

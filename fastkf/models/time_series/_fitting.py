@@ -12,12 +12,12 @@ from fastkf._arguments import real_number, whole_number
 from fastkf._arrays import Array, Indices
 from fastkf._errors import FastKFError, InputError
 from fastkf._kernels.arma import Fact, Mark, Status
-from fastkf._kernels.fit import Constraints
-from fastkf.estimation import CustomModel, Parameter, new_optimiser
+from fastkf._kernels.fit import Constraints, Ending
+from fastkf.estimation import CustomModel, Parameter, Trials, new_optimiser
 from fastkf.models.time_series._data import Batch, Regressors
 from fastkf.models.time_series._form import Form, stack_groups
 from fastkf.models.time_series._remarks import describe
-from fastkf.statespace import Sample
+from fastkf.statespace import Sample, StateSpace
 
 MOST_ROUND_OFF = 1e-6  # in the log-likelihood
 _MOST_STARTS = 10_000
@@ -145,20 +145,38 @@ def _refit(
 ) -> None:
     """On the engine, from each of these values."""
     count, given, facts = len(form.entries), [], out.facts[0]
-    for values in points:
-        parts, signs = form.parameters(values[:count])
-        parts += [Parameter.free(values[count:])] if len(values) > count else []
-        given.append({f"part{j}": part for j, part in enumerate(parts)})
-    signs = np.append(signs, np.ones(len(values) - count))
-    starts = [{name: part._start for name, part in own.items()} for own in given]
+    if not np.isfinite(points).all():
+        facts[Fact.STATUS] = Status.NO_LIKELIHOOD
+        return
     try:
+        for values in points:
+            parts, signs = form.parameters(values[:count])
+            parts += [Parameter.free(values[count:])] if len(values) > count else []
+            given.append({f"part{j}": part for j, part in enumerate(parts)})
+        signs = np.append(signs, np.ones(len(values) - count))
+        starts = [{name: part._start for name, part in own.items()} for own in given]
         model = CustomModel(y, partial(_build, form, signs, exog), given[0])
         fit = model._fit_quietly(starts, max_iter)
     except FastKFError:  # the data have been checked, so this is round-off
         facts[Fact.STATUS] = Status.NO_LIKELIHOOD
         return
-    inference = fit._inference
-    out.values[0], out.cov[0] = signs * fit._values, np.outer(signs, signs) * fit._cov
-    out.marks[0] = Mark.ON_BOUND * inference.at_bound + Mark.UNIDENTIFIED * inference.unidentified
+    inference, values, marks = fit._inference, signs * fit._values, out.marks[0]
+    marks[:] = Mark.ON_BOUND * inference.at_bound + Mark.UNIDENTIFIED * inference.unidentified
+    marks[:count][form.unit_roots(values[:count], facts[Fact.COUNT])] = Mark.ON_BOUND
+    rising = _rises_past_bound(form, values, y, exog, fit.loglike)
+    facts[Fact.ENDING] = Ending.STILL_RISING if rising else inference._found.ending
+    signs[(marks > 0) | rising] = np.nan
+    out.values[0], out.cov[0] = values, np.outer(signs, signs) * fit._cov
     out.loglike[0], out.round_off[0] = fit.loglike - form.diffuse_term, np.inf
-    facts[Fact.ENDING] = inference._found.ending
+
+
+def _rises_past_bound(form: Form, values: Array, y: Array, exog: Array, loglike: float) -> bool:
+    count = len(form.entries)
+    nearer = np.append(form.nearer_circle(values[:count]), values[count:])
+    if abs(nearer - values).max() < 1e-12:
+        return False
+    try:
+        model = StateSpace(**state_space(form, nearer, exog))
+        return Trials(model, Sample(y)).loglike(model) > loglike + 0.01
+    except FastKFError:
+        return True

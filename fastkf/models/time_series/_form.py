@@ -97,6 +97,14 @@ class Form(ABC):
         """Points to start from."""
         return [entries]
 
+    def unit_roots(self, entries: Array, count: int) -> Mask:
+        """The entries that the kernel would mark for a root on the unit circle."""
+        return np.zeros(len(entries), bool)
+
+    def nearer_circle(self, entries: Array) -> Array:
+        """Halfway past any bound that the engine puts on an autoregression."""
+        return entries
+
     def reported(self, size: int) -> list[int]:
         """The places of the estimates, in the order to report."""
         return list(range(size))

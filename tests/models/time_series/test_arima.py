@@ -215,6 +215,52 @@ def test_a_double_unit_root_in_a_long_series_keeps_its_digits():
     assert fit.loglike == pytest.approx(fit.state_space.loglike(y) + np.log(2 * np.pi), abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("n", "seed", "order", "seasonal", "flags"),
+    [
+        (2000, 1, (0, 2, 2), None, ["ma"]),
+        (300, 300, (0, 2, 2), None, ["ma"]),
+        (5000, 19, (0, 1, 1), (0, 1, 1, 7), ["ma", "seasonal_ma"]),
+    ],
+)
+def test_multiple_unit_roots_are_flagged_on_either_route(n, seed, order, seasonal, flags):
+    y = np.random.default_rng(seed).normal(size=n)
+    fit = quietly(fk.ARIMAModel(y, order, seasonal=seasonal).fit)
+    assert list(fit.flags) == flags
+    assert fit.std_errors[:-1].isna().all()
+    assert fit.std_errors["variance"] == pytest.approx(y.var() * (2 / n) ** 0.5, rel=0.1)
+
+
+@pytest.mark.parametrize(("level", "summed", "order"), [(1e7, 1, 1), (0, 2, 2)])
+def test_a_maximum_too_near_the_unit_circle_is_not_claimed(level, summed, order):
+    """The innovations' variance is one, which no fit within the bound comes near."""
+    y = level + cases.arima(30_000, (0, summed, 0), NO_SEASONS, [], seed=1)
+    fit = quietly(fk.ARIMAModel(y, (order, 0, 0), mean=not level).fit)
+    assert (fit.converged, list(fit.flags)) == (False, ["search", "ar"])
+
+
+def test_a_regressor_has_no_effect_where_y_is_missing():
+    y, x = cases.with_gaps(cases.arima(N, (0, 1, 1), NO_SEASONS, [0.4]), "half"), EXOG[:N, 0]
+    fits = [
+        fk.ARIMAModel(y, (0, 1, 1), exog=np.where(np.isnan(y), own, x)).fit() for own in (0, 1e15)
+    ]
+    assert fits[0].params.equals(fits[1].params)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Index(2000 + np.arange(N + STEPS) / 12),
+        pd.date_range("2000-01", periods=N + STEPS, freq="MS") + pd.Timedelta(days=14),
+    ],
+)
+def test_other_calendars_are_continued(labels):
+    y, exog = (own.set_axis(labels) for own in monthly())
+    fit = fk.ARIMAModel(y.iloc[:N], exog=exog.iloc[:N]).fit()
+    ahead = fit.forecast(STEPS, exog=exog.iloc[N:]).index
+    assert_allclose(pd.to_numeric(ahead), pd.to_numeric(labels[N:]), rtol=1e-14)
+
+
 def test_too_few_iterations_are_reported():
     y = cases.arima(N, *MODELS["every part"][:3])
     with pytest.warns(fk.FastKFWarning, match="max_iter=1"):

@@ -110,6 +110,16 @@ def test_regressors_that_do_not_fit_fail_only_their_series():
     assert fits["c"].params.equals(fk.ARIMAModel(data["c"], (0, 1, 0), exog=exog["c"]).fit().params)
 
 
+def test_the_first_table_does_not_decide_the_names_of_the_regressors():
+    y = series(1)[0]
+    exog = pd.DataFrame(np.random.default_rng(0).normal(size=(75, 2)), columns=["a", "b"])
+    tables = [exog[["a"]], exog.to_numpy(), exog.add_prefix("x"), exog, exog[["b", "a"]]]
+    fits = quietly(fk.fit_each, fk.ARIMAModel, [y] * 5, order=(0, 1, 0), exog=tables)
+    assert list(fits.errors.index) == [0, 2]
+    expected = fk.ARIMAModel(y, (0, 1, 0), exog=exog).fit().params
+    assert all(fits.params.loc[j].equals(expected) for j in (1, 3, 4))
+
+
 def test_skipped_periods_are_flagged():
     y = pd.Series(series(1)[0], pd.period_range("2000Q1", periods=75, freq="Q"))
     with pytest.warns(fk.FastKFWarning, match="1 of 2 fits call for caution"):
