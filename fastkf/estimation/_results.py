@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from functools import lru_cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -51,6 +51,7 @@ class Results(Summarised):
 
     _flags: dict[str, str]  # a model's results set it
     _ranges: dict[str, tuple[float, float]]  # likewise: the values that a parameter can take
+    _df_resid: float | None
     _number: Callable[[Any], str] = staticmethod(number)  # how the summary writes an estimate
 
     def __init__(
@@ -92,15 +93,19 @@ class Results(Summarised):
             raise InputError("cov must be symmetric, with no infinite entry.")
         if not isinstance(statistics, Mapping | None):
             raise InputError(f"statistics must map labels to values; got {statistics!r}.")
-        self._nobs = whole_number("nobs", nobs, 0)
-        self._converged = bool(converged)
-        self._title = str(title)
+        self._describe(
+            whole_number("nobs", nobs, 0), converged, str(title), map(str, as_list(notes))
+        )
         self._statistics = {
             str(label): value.item() if isinstance(value, np.generic) else value
             for label, value in (statistics or {}).items()
         }
-        self._notes = tuple(map(str, as_list(notes)))
         self._df_resid = None if df_resid is None else real_number("df_resid", df_resid, 1)
+
+    def _describe(self, nobs: int, converged: bool, title: str, notes: Iterable[str]) -> None:
+        """A model whose results need no checks calls only this, and sets the rest itself."""
+        self._nobs, self._converged, self._title = nobs, bool(converged), title
+        self._notes, self._df_resid = tuple(notes), None
 
     @property
     def params(self) -> pd.Series:

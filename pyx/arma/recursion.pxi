@@ -14,7 +14,7 @@ cdef enum:
     STRIDE = 8  # periods between looks at the determinant's exponent and at L
     SMALL_ORDER = 3  # up to this many lags, and two columns, the state stays in registers
 
-cdef double NEGLIGIBLE = 1e-10  # beside F; only its square enters the likelihood
+cdef double NEGLIGIBLE = 1e-8  # beside F; only its square enters the likelihood
 
 
 cdef struct Process:
@@ -117,16 +117,13 @@ cdef inline bint is_negligible(const vec* x, idx count, vec beside) noexcept nog
     return not in_any_lane(below(splat(NEGLIGIBLE) * beside, size))
 
 
-cdef inline void add_errors(Filter* f, const vec* v, vec* products, vec precision, idx t,
+cdef inline void add_errors(Filter* f, vec* v, vec* products, vec precision, idx t,
                             idx columns, bint few) noexcept nogil:
     """Many columns wait for a stride of periods, so that each product is stored once for all."""
-    cdef idx c
     if few:
         add_products(products, v, precision, columns)
         return
-    for c in range(columns):
-        f.waiting[c * STRIDE + (t & (STRIDE - 1))] = v[c]
-    f.waiting[columns * STRIDE + (t & (STRIDE - 1))] = precision
+    v[columns * STRIDE] = precision
     if (t & (STRIDE - 1)) == STRIDE - 1:
         add_waiting(f, columns)
 
@@ -207,8 +204,11 @@ cdef inline void filter_with(Filter* f, const Process* p, const Series* s, const
     cdef vec* a
     cdef vec variance = p.autocovariances[0], determinant = splat(1), exponent = splat(0)
     cdef vec least = variance, precision, ratio, k, shifted
-    cdef idx n = s.length, t = 0, i, c
+    cdef vec* waiting = f.waiting
+    cdef idx n = s.length, t = 0, apart = 1 if few else STRIDE, i, c
     while t < n:
+        if not few:
+            v = waiting + (t & (STRIDE - 1))
         determinant = determinant * variance
         least = choose(below(variance, least), variance, least)
         if few and not small and t + 1 < n:  # entry i first matters i periods later
@@ -222,9 +222,10 @@ cdef inline void filter_with(Filter* f, const Process* p, const Series* s, const
             variance = variance - ratio * change[0]
             for c in range(columns):
                 a = states + c * (r + 2)
-                v[c] = splat(w[t * columns + c]) - a[0]
+                k = splat(w[t * columns + c]) - a[0]
                 feed_back(a, ar, p, r, small)
-                advance(a, gain, v[c] * precision, r)
+                advance(a, gain, k * precision, r)
+                v[c * apart] = k
             add_errors(f, v, products, precision, t, columns, few)
             feed_back(change, ar, p, r, small)
             for i in range(r):
@@ -244,10 +245,12 @@ cdef inline void filter_with(Filter* f, const Process* p, const Series* s, const
         gain[i] = gain[i] * precision
         change[i] = ar[i + 1] - gain[i]
     while t < n:  # a' = (T - K Z / F) a + K w / F, where each period waits for one operation
+        if not few:
+            v = waiting + (t & (STRIDE - 1))
         for c in range(columns):
             a, k = states + c * (r + 2), splat(w[t * columns + c])
             shifted = a[0]
-            v[c] = k - shifted
+            v[c * apart] = k - shifted
             for i in range(r):
                 ratio = gain[i] * k
                 a[i] = (ratio if small and i == r - 1 else a[i + 1] + ratio) + change[i] * shifted
@@ -272,7 +275,7 @@ cdef inline void filter_order(Filter* f, const Process* p, const Series* s, idx 
         products[i] = splat(0)
     filter_with(f, p, s, &ar[0] if small else p.ar, &gain[0] if small else f.gain,
                 &change[0] if small else f.change, &states[0] if small and few else f.states,
-                &v[0] if few else f.errors, products, r, columns, small, few)
+                v, products, r, columns, small, few)
     for i in range(triangle(columns) if few else 0):
         f.products[i] = products[i]
 

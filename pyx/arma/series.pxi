@@ -143,44 +143,56 @@ cdef int whiten(double* out, Filter* f, Process* p, const Series* s, Arena arena
     return 0
 
 
-cdef double mean_product(const double* x, const Series* s, idx i, idx j) noexcept nogil:
-    cdef double result = 0
-    cdef idx t
-    for t in range(s.length):
-        result += x[t * s.columns + i] * x[t * s.columns + j]
-    return result / s.count
+cdef void mean_products(double* out, const double* x, const Series* s, idx first,
+                        idx j) noexcept nogil:
+    """Of column j with each from `first` to itself."""
+    cdef const double* row
+    cdef double even, odd
+    cdef idx i, t
+    for i in range(first, j + 1):
+        row, even, odd = x, 0, 0
+        for t in range(s.length // 2):
+            even += row[i] * row[j]
+            odd += row[s.columns + i] * row[s.columns + j]
+            row += 2 * s.columns
+        out[i] = (even + odd + (row[i] * row[j] if s.length % 2 else 0.0)) / s.count
 
 
-cdef void combine_columns(double* x, const Series* s, idx j, double own, idx i,
-                          double other) noexcept nogil:
-    cdef idx t
+cdef void project_out(double* x, const Series* s, idx j, const double* parts, idx count,
+                      double factor) noexcept nogil:
+    """Column j, less these parts of the first columns, times the factor."""
+    cdef double value
+    cdef idx t, i
     for t in range(s.length):
-        x[t * s.columns + j] = own * x[t * s.columns + j] + other * x[t * s.columns + i]
+        value = x[j]
+        for i in range(count):
+            value -= parts[i] * x[i]
+        x[j] = value * factor
+        x += s.columns
 
 
 cdef int orthonormalise(Regression* r, Series* s, Filter* f, Process* p,
                         Arena arena) except -1 nogil:
-    """Gram-Schmidt, twice over, on the whitened columns. Returns a Status."""
-    cdef idx columns = s.columns, i, j, k
+    """Classical Gram-Schmidt, twice over, on the whitened columns. Returns a Status."""
+    cdef idx columns = s.columns, count, i, j, turn
     cdef double* white = s.values
-    cdef double part
+    cdef double* parts = arena.empty(columns)
+    cdef double size
     if s.gaps:
         white = arena.empty(s.length * columns)
         whiten(white, f, p, s, arena)
     for j in range(columns):
-        for k in range(2 * j):
-            i = k % j
-            part = mean_product(white, s, i, j)
-            r.factor[i * columns + j] += part * r.sizes[j]
-            combine_columns(s.values, s, j, 1, i, -part)
+        for turn in range(0 if j else 2, 3):  # the last only scales
+            count = j if turn < 2 else 0
+            mean_products(parts, white, s, j - count, j)
+            size = 1 if turn < 2 else sqrt(parts[j])
+            if not size > (EXACT_SHARE if j == columns - 1 else COLLINEAR_SHARE):
+                r.culprit = j - s.unknown
+                return UNSEEN_SEASON if j < s.unknown else COLLINEAR if j < columns - 1 else EXACT
+            for i in range(count):
+                r.factor[i * columns + j] += parts[i] * r.sizes[j]
+            project_out(s.values, s, j, parts, count, 1 / size)
             if s.gaps:
-                combine_columns(white, s, j, 1, i, -part)
-        part = sqrt(mean_product(white, s, j, j))
-        if not part > (EXACT_SHARE if j == columns - 1 else COLLINEAR_SHARE):
-            r.culprit = j - s.unknown
-            return UNSEEN_SEASON if j < s.unknown else COLLINEAR if j < columns - 1 else EXACT
-        r.factor[j * columns + j] = part * r.sizes[j]
-        combine_columns(s.values, s, j, 1 / part, j, 0)
-        if s.gaps:
-            combine_columns(white, s, j, 1 / part, j, 0)
+                project_out(white, s, j, parts, count, 1 / size)
+        r.factor[j * columns + j] = size * r.sizes[j]
     return FINE

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fastkf._arguments import whole_number
 from fastkf._arrays import Array, Mask, as_count
 from fastkf._errors import InputError, warn_caller
 from fastkf._kernels.arma import Fact, Mark, Status
@@ -31,6 +32,7 @@ from fastkf.statespace import continue_index, normal_quantile
 
 _PARTS = 64  # of the work, for the balance of threads and for the bar
 _LARGEST_PART = 500  # series
+_LEAST_WORK = 8000  # observations, or Python would be much of a part
 
 
 def fit_each(
@@ -91,7 +93,10 @@ def fit_each(
     data = read_collection(series, exog)
     count, size = len(data.keys), len(all_names(form, data.regressors.names))
     require_memory(2 * count * (size + 3) ** 2, "Holding these fits", "Fit fewer at a time.")
-    step = min(-(-count // _PARTS), _LARGEST_PART)
+    rounds = max(
+        min(len(data.batch.y) // _LEAST_WORK, _PARTS) // whole_number("workers", workers, 1), 4
+    )
+    step = 1 if form.simpler else min(-(-count // (rounds * workers)), _LARGEST_PART)
     parts = run_each(
         partial(_fitting.estimate, form, search),
         [data.batch.part(first, first + step) for first in range(0, count, step)],
@@ -198,9 +203,10 @@ class Fits(Summarised):
         """The reasons for caution, as one text, for the fits that have any."""
         places, texts = self._flagged().nonzero()[0].tolist(), []
         for j in places:
-            values = dict(zip(self._names, self._found.values[j].tolist(), strict=True))
             marks, ending = self._found.marks[j].tolist(), self._found.facts[j, Fact.ENDING]
-            flags = find_flags(self._form, values, marks, ending, self._max_iter)
+            flags = find_flags(
+                self._form, self._names, self._found.values[j], marks, ending, self._max_iter
+            )
             texts.append(" ".join([self._data.doubts.get(j, ""), *flags.values()]).strip())
         return pd.Series(texts, self._data.keys[places], object, "flags")
 

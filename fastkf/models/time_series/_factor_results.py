@@ -79,7 +79,7 @@ class FactorResults(StateSpaceResults):
         notes.append(
             "There are no standard errors. Bands and forecasts take the estimates as known."
         )
-        statistics = {
+        self._statistics = {
             "Series": p,
             "Periods": len(seen),
             "Log-likelihood": self.loglike,
@@ -89,16 +89,8 @@ class FactorResults(StateSpaceResults):
             "Largest root": fit.root,
             "Iterations": fit.iterations,
         }
-        super().__init__(
-            {},
-            np.empty((0, 0)),
-            nobs=int(np.count_nonzero(seen)),
-            converged="search" not in fit.flags,
-            title=f"Dynamic factor model: {r} factor(s) in a VAR({m // r})",
-            statistics=statistics,
-            notes=notes,
-        )
-        del self._names  # so that they are made when first needed
+        title = f"Dynamic factor model: {r} factor(s) in a VAR({m // r})"
+        self._describe(int(np.count_nonzero(seen)), "search" not in fit.flags, title, notes)
         lags = own.ar.reshape(r, -1, r).swapaxes(0, 1)
         parts = own.means, own.loadings, own.variances, lags, own.shock_cov[np.tri(r, dtype=bool)]
         self._values = np.concatenate([part.ravel() for part in parts])

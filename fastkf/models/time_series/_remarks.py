@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from itertools import compress
 
-import numpy as np
-
-from fastkf._arrays import Indices
+from fastkf._arrays import Array, Indices
 from fastkf._errors import FastKFError, InputError, NumericalError
 from fastkf._kernels.arma import Fact, Mark, Status
 from fastkf._kernels.fit import Ending
@@ -75,19 +73,26 @@ def describe(form: Form, facts: Indices, sample: Sample, names: Sequence[str]) -
 
 
 def find_flags(
-    form: Form, values: dict[str, float], marks: Sequence[int], ending: int, max_iter: int
+    form: Form,
+    names: Sequence[str],
+    values: Array,
+    marks: Sequence[int],
+    ending: int,
+    max_iter: int,
 ) -> dict[str, str]:
     flags = {}
     if ending != Ending.CONVERGED:
         spike = ending in (Ending.KINK, Ending.FAR_BOUND)
         why = _SPIKE if spike else FAILURES[Ending(ending)].format(max_iter=max_iter)
         flags["search"] = f"The search has not converged, so there are no standard errors: {why}."
-    marked = list(zip(values, marks, strict=True))
-    if Mark.ON_BOUND in marks:
-        doubtful = form.doubtful_bounds(np.array([values[name] for name in form.entries]))
-        bound = [name for name, own in compress(marked, doubtful) if own == Mark.ON_BOUND]
-        flags |= form.bound_flags({name: values[name] for name in bound})
-    if level := [name for name, own in marked if own == Mark.UNIDENTIFIED]:
+    if not any(marks):
+        return flags
+    marked = list(zip(names, values.tolist(), marks, strict=True))
+    doubtful = compress(marked, form.doubtful_bounds(values[: len(form.entries)]))
+    flags |= form.bound_flags(
+        {name: value for name, value, own in doubtful if own == Mark.ON_BOUND}
+    )
+    if level := [name for name, _, own in marked if own == Mark.UNIDENTIFIED]:
         flags["unidentified"] = (
             f"Not identified: {', '.join(level)}. Other values fit as well, or too nearly as well "
             "to measure. Use a smaller model."

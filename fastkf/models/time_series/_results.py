@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from functools import cached_property, partial
+from itertools import compress
+from math import isinf
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -14,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from fastkf._arrays import Array
 from fastkf._errors import InputError, warn_caller
-from fastkf._kernels.arma import Fact, Mark, Status
+from fastkf._kernels.arma import Mark, Status
 from fastkf._kernels.fit import Ending
 from fastkf._memory import require_memory
 from fastkf.estimation import StateSpaceResults, small_number
@@ -45,28 +47,25 @@ class UnivariateResults(StateSpaceResults):
     def __init__(
         self, form: Form, sample: Sample, regressors: Regressors, found: Estimates, max_iter: int
     ) -> None:
-        facts, marks = found.facts[0], found.marks[0].tolist()
-        if facts[Fact.STATUS] != Status.FINE:
-            raise describe(form, facts, sample, regressors.names)
-        self._form, self._estimates = form, found.values[0].copy()
+        status, count, _, ending = found.facts[0, :4].tolist()
+        if status != Status.FINE:
+            raise describe(form, found.facts[0], sample, regressors.names)
+        self._form, self._estimates, marks = form, found.values[0].copy(), found.marks[0].tolist()
         names = all_names(form, regressors.names)
-        values = dict(zip(names, self._estimates.tolist(), strict=True))
-        self._at_bound = tuple(
-            n for n, own in zip(names, marks, strict=True) if own == Mark.ON_BOUND
-        )
-        self._flags = find_flags(form, values, marks, facts[Fact.ENDING], max_iter)
-        self._ranges, self._on_engine = form.ranges(), not np.isfinite(found.round_off[0])
+        self._at_bound = tuple(compress(names, (own and own == Mark.ON_BOUND for own in marks)))
+        self._flags = find_flags(form, names, self._estimates, marks, ending, max_iter)
+        self._on_engine = isinf(found.round_off[0])
         self._size = len(names) + form.diffuse_states * form.is_diffuse
         order = form.reported(len(names))
-        super().__init__(
-            {names[j]: values[names[j]] for j in order},
-            found.cov[0].take(order, 0).take(order, 1),
-            nobs=0,
-            converged=facts[Fact.ENDING] == Ending.CONVERGED,
-            title=form.title,
-            notes=[*self._flags.values(), *self._remarks()],
-        )
-        self._attach(sample, regressors, float(found.loglike[0]), int(facts[Fact.COUNT]))
+        self._names, self._values = tuple(names[j] for j in order), self._estimates.take(order)
+        self._cov = found.cov[0].take(order, 0).take(order, 1)
+        notes = [*self._flags.values(), *self._remarks()]
+        self._describe(count, ending == Ending.CONVERGED, form.title, notes)
+        self._attach(sample, regressors, float(found.loglike[0]), count)
+
+    @cached_property
+    def _ranges(self) -> dict[str, tuple[float, float]]:  # type: ignore[override]
+        return self._form.ranges()
 
     def _remarks(self) -> list[str]:
         return []

@@ -89,7 +89,7 @@ class StructuralForm(Form):
 
     is_diffuse = True
 
-    @property
+    @cached_property
     def title(self) -> str:
         parts = [{"level": "local level"}.get(self.trend, f"{self.trend} trend")]
         kind = "dummy" if self.harmonics is None else "trigonometric"
@@ -135,7 +135,7 @@ class StructuralForm(Form):
             starts[-1][1:place] *= others
         return starts
 
-    @property
+    @cached_property
     def diffuse_term(self) -> float:
         """The first observations are a matrix times the diffuse states; its determinant counts."""
         if self.simpler:
