@@ -1,6 +1,6 @@
 """How often each library's default fit falls short, on monthly and quarterly M3 series.
 
-python -m benchmarks.m3 [series] [seed]
+python -m benchmarks.m3 [series]
 
 Every estimate is judged by the dense Gaussian likelihood, at its best scale.
 """
@@ -60,11 +60,12 @@ def height(call, judge):
         return np.nan
 
 
-def main(count=500, seed=0):
+def main(count=500):
     warnings.showwarning = lambda *_: None
     seasonal = [own for j in range(len(M3)) if (own := M3[j + 1]).period in (4, 12)]
+    order = np.random.default_rng(1).permutation(len(seasonal))  # its first 1,300 chose our starts
     heights, moved = defaultdict(list), 0.0
-    for j in tqdm(np.random.default_rng(seed).permutation(len(seasonal))[:count], disable=None):
+    for j in tqdm(order[-count:], disable=None):
         for name, make in MODELS.items():
             ours, calls, judge = make(np.array(seasonal[j].x, float), int(seasonal[j].period))
             fits = [ours(factor) for factor in (1, 1e-6, 1e6)]

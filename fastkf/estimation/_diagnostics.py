@@ -12,8 +12,11 @@ from fastkf.estimation._hypothesis import HypothesisTest, chi_square_test
 _FEWEST = 6
 
 
-def ljung_box(residuals: Array, lags: int) -> HypothesisTest:
-    """n (n + 2) Σ r[k]² / n[k], where n[k] pairs of residuals lie k periods apart."""
+def ljung_box(residuals: Array, lags: int, fitted: int = 0) -> HypothesisTest:
+    """n (n + 2) Σ r[k]² / n[k], where n[k] pairs of residuals lie k periods apart.
+
+    Each parameter `fitted` to the autocorrelations takes a degree of freedom.
+    """
     present, seen = _present(residuals), ~np.isnan(residuals)
     n, centred = len(present), np.where(seen, residuals - present.mean(), 0.0)
     if lags >= n:
@@ -25,8 +28,10 @@ def ljung_box(residuals: Array, lags: int) -> HypothesisTest:
     ]
     if not terms:
         raise InputError(f"No two residuals lie within lags={lags} periods of each other.")
+    if len(terms) <= fitted:
+        raise InputError(f"lags={lags} leaves no degree of freedom after {fitted} parameter(s).")
     null = f"no autocorrelation up to lag {lags}"
-    return chi_square_test("Ljung-Box", null, n * (n + 2) * sum(terms), len(terms))
+    return chi_square_test("Ljung-Box", null, n * (n + 2) * sum(terms), len(terms) - fitted)
 
 
 def jarque_bera(residuals: Array) -> HypothesisTest:

@@ -22,6 +22,7 @@ class StateSpaceResults(Results):
     _loglike: float
     _size: int  # the parameters that information criteria count
     _periods: int  # and their n
+    _ljung_box = 10, 0  # its usual lags, and the parameters that take a degree of freedom
 
     @property
     def state_space(self) -> StateSpace:
@@ -68,7 +69,8 @@ class StateSpaceResults(Results):
         Parameters
         ----------
         lags : int, optional
-            For Ljung-Box. By default 10, or a fifth of the residuals if that is less.
+            For Ljung-Box. By default 10 or two seasonal periods, but at most a fifth of the
+            residuals. ARIMA and structural fits allow for their parameters in its distribution.
 
         Returns
         -------
@@ -76,12 +78,12 @@ class StateSpaceResults(Results):
             A row per series and test, with its statistic, distribution and p_value.
         """
         lags = None if lags is None else whole_number("lags", lags, 1)
-        rows = []
+        rows, (usual, fitted) = [], self._ljung_box
         for series, column in self.residuals.items():
-            values = column.to_numpy()
+            values, default = column.to_numpy(), max(fitted + 1, min(usual, column.count() // 5))
             try:
                 tests = [
-                    _diagnostics.ljung_box(values, lags or min(10, max(1, column.count() // 5))),
+                    _diagnostics.ljung_box(values, lags or default, fitted),
                     _diagnostics.jarque_bera(values),
                     _diagnostics.variance_break(values),
                 ]

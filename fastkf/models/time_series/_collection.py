@@ -44,9 +44,11 @@ def read_collection(series: Any, exog: Any) -> Collection:
         y, lengths = _read_columns(series, errors), np.full(len(keys), len(periods))
     else:
         keys, items = _keys_and_items(series)
-        samples = [_read_item(item, j, errors, doubts) for j, item in enumerate(items)]
-        y = np.concatenate([np.zeros(0), *(own[0] for own in samples)])
-        periods, lengths = [own[1] for own in samples], np.array([len(own[0]) for own in samples])
+        periods = [None] * len(items)
+        for j, item in enumerate(items):
+            if not (type(item) is np.ndarray and item.ndim == 1 and item.dtype.char == "d"):
+                items[j], periods[j] = _read_item(item, j, errors, doubts)
+        y, lengths = np.concatenate([np.zeros(0), *items]), np.fromiter(map(len, items), np.intp)
     if not len(keys):
         raise InputError("series is empty.")
     if not keys.is_unique:
@@ -75,8 +77,6 @@ def _keys_and_items(series: Any) -> tuple["pd.Index[Any]", list[Any]]:
 def _read_item(
     item: Any, j: int, errors: dict[int, str], doubts: dict[int, str]
 ) -> tuple[Array, Any]:
-    if type(item) is np.ndarray and item.ndim == 1 and item.dtype == np.float64:
-        return item, None
     try:
         sample, doubt = _data.read_y(item)
     except InputError as error:

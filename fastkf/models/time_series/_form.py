@@ -16,6 +16,7 @@ Starts = tuple[Array, Indices]  # rows of entries, and the first row of each sea
 class Form(ABC):
     """Its entries are the parameters other than regression coefficients, in the kernel's order."""
 
+    period: float  # of the seasons; 1 if there are none
     is_diffuse: ClassVar[bool]  # it reports the diffuse likelihood, not that of the differences
 
     @property

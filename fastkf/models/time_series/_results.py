@@ -54,6 +54,7 @@ class UnivariateResults(StateSpaceResults):
         names = all_names(form, regressors.names)
         self._at_bound = tuple(compress(names, (own and own == Mark.ON_BOUND for own in marks)))
         self._flags = find_flags(form, names, self._estimates, marks, ending, max_iter)
+        self._ljung_box = max(10, int(2 * form.period)), len(form.entries) - 1
         self._on_engine = isinf(found.round_off[0])
         self._size = len(names) + form.diffuse_states * form.is_diffuse
         order = form.reported(len(names))

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.datasets import macrodata
+from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.statespace.tests.results import results_sarimax as stata
 from statsmodels.tsa.statespace.tests.results import results_structural as kfas
 
@@ -44,6 +45,16 @@ def test_airline():
     fit = fk.ARIMAModel(np.log(result["data"]), (0, 1, 1), seasonal=(0, 1, 1, 12)).fit()
     errors = np.concatenate([result[f"se_{name}_oim"] for name in families])
     assert_like_stata(fit, result, families, errors)
+
+
+def test_ljung_box_allows_for_the_fitted_lags():
+    y = np.log(stata.air2_stationary["data"])
+    fit = fk.ARIMAModel(y, (0, 1, 1), seasonal=(0, 1, 1, 12)).fit()
+    expected = acorr_ljungbox(fit.residuals.dropna(), lags=[24], model_df=2).iloc[0]
+    row = fit.diagnostics().iloc[0]
+    assert (row.statistic, row.p_value) == pytest.approx(tuple(expected))
+    with pytest.raises(fk.InputError, match="no degree of freedom"):
+        fit.diagnostics(lags=2)
 
 
 def test_consumption_and_money():
