@@ -1,7 +1,8 @@
 # The same recursions for a series with gaps, which are filled with any numbers.
 #
 # Here the state also takes in the errors μ of those numbers, through φ*(B) = φ(B) δ(B):
-#     a'[i] = a[i + 1] + φ[i] w + (K / F - φ)[i] (v + μ) - φ*[i] μ,    where μ = -v at a gap.
+#     a'[i] = a[i + 1] + φ[i] w + (K / F - φ)[i] (v + μ) - φ*[i] μ,
+# where μ is -v at a gap, and else zero.
 # Each gap adds a column to U, the root of the covariance that gaps have added to the state's, and
 # an observation updates U by Potter's formula. So a period costs O(r g) after g gaps, and never
 # more than O(r²), since reflections keep U about square.

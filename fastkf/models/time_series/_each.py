@@ -93,10 +93,10 @@ def fit_each(
     data = read_collection(series, exog)
     count, size = len(data.keys), len(all_names(form, data.regressors.names))
     require_memory(2 * count * (size + 3) ** 2, "Holding these fits", "Fit fewer at a time.")
-    rounds = max(
-        min(len(data.batch.y) // _LEAST_WORK, _PARTS) // whole_number("workers", workers, 1), 4
-    )
-    step = 1 if form.simpler else min(-(-count // (rounds * workers)), _LARGEST_PART)
+    workers = whole_number("workers", workers, 1)
+    rounds = max(min(len(data.batch.y) // _LEAST_WORK, _PARTS) // workers, 4)
+    shares = count if form.simpler else _PARTS if executor else rounds * workers
+    step = min(-(-count // shares), _LARGEST_PART)
     parts = run_each(
         partial(_fitting.estimate, form, search),
         [data.batch.part(first, first + step) for first in range(0, count, step)],
