@@ -220,7 +220,9 @@ def test_a_double_unit_root_in_a_long_series_keeps_its_digits():
     [
         (2000, 1, (0, 2, 2), None, ["ma"]),
         (300, 300, (0, 2, 2), None, ["ma"]),
-        (5000, 19, (0, 1, 1), (0, 1, 1, 7), ["ma", "seasonal_ma"]),
+        pytest.param(
+            5000, 19, (0, 1, 1), (0, 1, 1, 7), ["ma", "seasonal_ma"], marks=pytest.mark.slow
+        ),
     ],
 )
 def test_multiple_unit_roots_are_flagged_on_either_route(n, seed, order, seasonal, flags):

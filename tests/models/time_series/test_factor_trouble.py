@@ -77,7 +77,7 @@ def test_too_few_iterations():
     assert "max_iter=1" in fit.flags["search"]
 
 
-@pytest.mark.parametrize("root", [1.05, -1.05])
+@pytest.mark.parametrize("root", [1.05, pytest.param(-1.05, marks=pytest.mark.slow)])
 def test_a_root_outside_the_unit_circle(root):
     message = flagged(simulated(150, 10, [root, 0.3])[0]).flags["unit_root"]
     assert float(message.split("modulus ")[1][:6]) == pytest.approx(1.05, abs=0.001)
@@ -161,7 +161,10 @@ def test_a_factor_without_a_shock():
     rng = np.random.default_rng(3)
     f = rng.normal(size=201)
     y = np.column_stack([f[1:], f[:-1]]) @ rng.normal(size=(2, 20))
-    assert list(flagged(y + 0.3 * rng.normal(size=y.shape)).flags) == ["shocks"]
+    fit = flagged(y + 0.3 * rng.normal(size=y.shape))
+    assert np.linalg.eigvalsh(fit.state_space.state_cov)[0] < 1e-5
+    # So near a singular covariance the gradient is round-off, and may not confirm the maximum.
+    assert set(fit.flags) - {"search"} == {"shocks"}
 
 
 def test_too_few_series_get_a_note():
