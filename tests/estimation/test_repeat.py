@@ -174,6 +174,7 @@ def test_ctrl_c_returns_without_waiting_and_cancels_the_rest(own_executor):
     def task(rng):
         begun.append(threading.current_thread())
         if first.acquire(blocking=False):
+            release.wait(0.2)  # an interrupt inside Python's own Thread.start can corrupt its lock
             signal.raise_signal(signal.SIGINT)
         ended.append(release.wait(PATIENCE))
 
