@@ -16,7 +16,7 @@ cpdef enum Mark:
     UNIDENTIFIED = 2
 
 cdef double FLAT_SHARE = 1e-3
-cdef double NEAREST = 0.01  # over the number of observations, a distance that counts as none
+cdef double NEAREST = 0.01  # over the observations or years: a distance that counts as none
 UNIT_ROOT = NEAREST
 
 
@@ -138,13 +138,14 @@ cdef void find_jacobian(Problem* m, const Maximiser* search, double* out,
 cdef void mark_bounds(const Problem* m, const Maximiser* search, Estimates* out) noexcept nogil:
     cdef const Form* form = &m.form
     cdef idx first = 0, part, order, j
-    cdef double nearest = NEAREST / m.series.count
+    cdef double nearest
     cdef bint found
     memset(out.marks, 0, estimate_count(m))
     for j in range(form.size if form.components else 0):
         out.marks[j + (j >= form.pivot)] = ON_BOUND * search.at_bound[j]
     for part in range(4):
         order, found = form.orders[part], False
+        nearest = NEAREST * (form.period if part > 1 else 1) / m.series.count
         for j in range(order):
             found |= 1 - fabs(sin(search.x[first + j])) < nearest
         if part % 2:

@@ -205,9 +205,10 @@ class ARIMAForm(Form):
     def unit_roots(self, entries: Array, count: int) -> Mask:
         families = zip((1, -1, 1, -1), self.split(entries), strict=True)
         largest = [abs(to_partials(sign * own)).max(initial=0) for sign, own in families]
-        return np.repeat(
-            [*(1 - own < UNIT_ROOT / count for own in largest), False], [*self.orders, 1]
+        near = (
+            1 - np.array(largest) < UNIT_ROOT * np.array([1, 1, self.period, self.period]) / count
         )
+        return np.repeat([*near, False], [*self.orders, 1])
 
     def nearer_circle(self, entries: Array) -> Array:
         parts = self.split(entries)
