@@ -134,6 +134,7 @@ def test_it_reaches_the_maximum_of_statsmodels_optimiser():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Log-likelihood decreased")
+@pytest.mark.filterwarnings("ignore::FutureWarning:statsmodels")
 def test_it_ends_no_lower_than_statsmodels_em():
     from statsmodels.tsa.api import DynamicFactorMQ
 
