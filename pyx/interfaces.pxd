@@ -64,7 +64,6 @@ cdef struct Maximiser:
     double* x  # IN and OUT
     double* scales  # IN where `scaled`; OUT
     double value  # OUT
-    Py_ssize_t iterations  # each call adds its own
     # Quasi-Newton steps to near a maximum, which end early if they are too slow to beat `rival`.
     # Returns whether they ended before `max_iter`.
     int (*ascend)(Maximiser* self, bint scaled, double rival, Py_ssize_t max_iter) except -1 nogil

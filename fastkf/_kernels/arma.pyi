@@ -30,9 +30,7 @@ class Fact(IntEnum):
     COUNT = 1
     CULPRIT = 2
     ENDING = 3
-    ITERATIONS = 4
-    BROKE = 5
-    FACTS = 6
+    FACTS = 4
 
 @final
 class Fitter:

@@ -263,12 +263,10 @@ class StateSpace:
 
     def smooth(self, y: ArrayLike) -> SmoothResult:
         """Filter, then estimate each state and disturbance from all of y."""
-        return self._smooth(read_sample(y, self._matrices).detached())
-
-    def _smooth(self, sample: Sample) -> SmoothResult:
+        sample = read_sample(y, self._matrices).detached()
         run = Run(self._system, sample.values)
         arrays = run.smooth()
-        report(run, sample, smoothing=True, depth=4)
+        report(run, sample, smoothing=True)
         identified = run.unidentified + run.forgotten == 0
         start = run.diffuse_periods, run.fragile_periods
         return SmoothResult(

@@ -11,7 +11,7 @@ from interfaces cimport Maximiser, Objective, export, table_of
 from simd cimport LANES, flush_subnormals, restore_subnormals
 
 cpdef enum Fact:
-    STATUS, COUNT, CULPRIT, ENDING, ITERATIONS, BROKE, FACTS
+    STATUS, COUNT, CULPRIT, ENDING, FACTS
 
 
 cdef idx list_lags(idx* out, idx longest, idx low, idx high, idx big, idx period,
@@ -162,13 +162,12 @@ cdef class Fitter:
             with nogil:
                 for i in range(count):
                     out.loglike = out.round_off = NAN
-                    search.iterations = search.ending = m.regression.culprit = m.broke = 0
+                    search.ending = m.regression.culprit = 0
                     facts[<idx>STATUS] = self.fit_one(
                         search, data + ends[i], ends[i + 1] - ends[i], regressors + rows[i] * k,
                         &given, max_iter, rough, &out)
                     facts[<idx>COUNT], facts[<idx>CULPRIT] = m.series.count, m.regression.culprit
-                    facts[<idx>ENDING], facts[<idx>ITERATIONS] = search.ending, search.iterations
-                    facts[<idx>BROKE] = m.broke
+                    facts[<idx>ENDING] = search.ending
                     loglikes[i], round_offs[i] = out.loglike, out.round_off
                     out.values, out.marks = out.values + size, out.marks + size
                     out.cov, facts = out.cov + size * size, facts + <idx>FACTS

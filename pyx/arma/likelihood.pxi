@@ -22,7 +22,6 @@ cdef struct Problem:
     double[LANES] values
     idx queued, done
     double* results  # of the points queued since the last restart
-    bint broke  # round-off has left some point no positive variance
     bint exploring  # so forward differences will do
     double slope_step, curvature_step  # in units of a coordinate's scale
     double* steps
@@ -52,7 +51,7 @@ cdef void run_lanes(Problem* m, vec size) noexcept nogil:
             logs += log(lane_of(f.products[triangle(j + 1) - 1], lane))
         m.values[lane] = -0.5 * logs
         if not (isfinite(logs) and lane_of(f.sums[LEAST_VARIANCE], lane) > 1e-30):
-            m.values[lane], m.broke = -INFINITY, True
+            m.values[lane] = -INFINITY
 
 
 cdef void factorise_products(Filter* f, idx columns) noexcept nogil:

@@ -39,7 +39,6 @@ cdef int ascend(Maximiser* out, bint scaled, double rival, idx max_iter) except 
         last = gain
     copy(s.x, q.here.x, s.n)
     out.value = q.here.value
-    out.iterations += q.iterations
     return stopped or not s.n
 
 
@@ -54,7 +53,7 @@ cdef int maximise_fully(Maximiser* out, double noise, idx max_iter) except -1 no
     if outcome.ending == KINK:  # these objectives are smooth
         outcome.ending = CONVERGED
     out.ending, out.converged = outcome.ending, outcome.ending == CONVERGED
-    out.value, out.iterations = s.value, out.iterations + outcome.iterations
+    out.value = s.value
     for j in range(s.n):
         s.lists[free] = j
         free += not out.at_bound[j]

@@ -47,7 +47,7 @@ class UnivariateResults(StateSpaceResults):
     def __init__(
         self, form: Form, sample: Sample, regressors: Regressors, found: Estimates, max_iter: int
     ) -> None:
-        status, count, _, ending = found.facts[0, :4].tolist()
+        status, count, _, ending = found.facts[0].tolist()
         if status != Status.FINE:
             raise describe(form, found.facts[0], sample, regressors.names)
         self._form, self._estimates, marks = form, found.values[0].copy(), found.marks[0].tolist()
