@@ -17,7 +17,7 @@ QUICK = [
     "test_statespace.py::test_loglike[13x1]",
     "test_statespace.py::test_loglike[50x20]",
     "test_statespace.py::test_smooth[2x1]",
-    "test_compat.py::test_whole_fits[ARIMAX(2,1,1), 500 periods]",
+    "test_accelerate.py::test_whole_fits[ARIMAX(2,1,1), 500 periods]",
     "test_compat.py::test_pykalman[1-100-em]",
     "test_compat.py::test_filterpy[1-steps-5]",
     "test_compat.py::test_simdkalman[smooth]",

@@ -32,7 +32,7 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.endswith(DIFFERENT):
-            item.add_marker(pytest.mark.xfail(reason="see docs/migration.md", strict=False))
+            item.add_marker(pytest.mark.xfail(reason="see docs/statsmodels.md", strict=False))
 
 
 def calls(item):

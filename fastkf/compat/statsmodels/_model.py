@@ -9,55 +9,16 @@ from statsmodels.tsa.statespace import tools
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
-from fastkf.compat.statsmodels._search import Objective
+from fastkf.compat.statsmodels._fit import FastFit
 from fastkf.compat.statsmodels._smoother import FastSmoother
 
 BORROWED: WeakSet[Any] = WeakSet()  # models and their ssm, accelerated until a block ends
 
-# Round-off alone moves the point that a search has reached after statsmodels' 50 iterations.
-_ITERATIONS = 100
-# The usual tolerance stops early on data in large units, and an exact gradient can meet a tighter.
-_EXACT_SEARCH = {"pgtol": 1e-7, "m": 30}
-_GRADIENT_OPTIONS = (
-    "optim_score",
-    "approx_grad",
-    "epsilon",
-    "loglike_and_score",
-    "bounds",
-    "flags",
-)
+# Each overrides methods of its one base, and comes just before that base among a model's classes,
+# so that a subclass's own methods run first. It adds no name that the base lacks.
+_LAYERS: tuple[Any, ...] = (FastFit,)
 
 _set_class = object.__dict__["__class__"].__set__
-
-
-class _FastFit(MLEModel):  # type: ignore[misc]
-    """Comes just before MLEModel among a model's classes, so a subclass's own fit runs first."""
-
-    @wraps(MLEModel.fit)
-    def fit(self, *arguments: Any, **options: Any) -> Any:
-        if type(self.ssm) is not FastSmoother or self.ssm._notes.searching:
-            return super().fit(*arguments, **options)
-        if len(arguments) <= 1 and options.get("method", "lbfgs") == "lbfgs":
-            options = self._search_options(options)
-        notes = self.ssm._notes
-        notes.searching, notes.start_loglike = True, None
-        try:
-            results = super().fit(*arguments, **options)
-        finally:
-            notes.searching = False
-        if isinstance(options.get("loglike_and_score"), Objective):
-            settings = getattr(results, "mle_settings", None) or {}
-            for name in "loglike_and_score", "approx_grad", "epsilon":
-                settings.pop(name, None)  # so that they pickle, and can go back into `fit`
-        return results
-
-    def _search_options(self, options: dict[str, Any]) -> dict[str, Any]:
-        usual = getattr(self.loglike, "__func__", None) is MLEModel.loglike
-        usual = usual and "loglike" not in vars(self.ssm)
-        if usual and all(options.get(name) is None for name in _GRADIENT_OPTIONS):
-            gradient = {"loglike_and_score": Objective(self), "approx_grad": False, "epsilon": 0}
-            options = _EXACT_SEARCH | options | gradient
-        return {"maxiter": _ITERATIONS} | options
 
 
 class _Unannounced(MLEModel):  # type: ignore[misc]
@@ -117,7 +78,9 @@ def fast_class(plain: Any) -> Any:
         recipe = plain.__reduce_ex__(self, max(protocol, 2))
         return (_blank, (plain,), *recipe[2:]) if recipe[0] is copyreg.__newobj__ else recipe  # type: ignore[attr-defined]
 
-    bases = (_FastFit,) if plain is MLEModel else (_Unannounced, plain, _FastFit)
+    layers = [layer for layer in _LAYERS if issubclass(plain, layer.__base__)]
+    own = [] if any(layer.__base__ is plain for layer in layers) else [plain]
+    bases = _Unannounced, *own, *layers
     members = {
         "__class__": property(lambda _: plain),  # so that super(self.__class__, self) ends
         "__doc__": plain.__doc__,
