@@ -9,6 +9,8 @@ from typing import Any
 
 from numpy.linalg import LinAlgError
 
+_INSIDE = "fastkf.", "statsmodels.tsa.", "statsmodels.base.", "statsmodels.tools.", "contextlib"
+
 
 class FastKFError(Exception):
     """The base of every error that fastkf raises."""
@@ -39,18 +41,18 @@ class FastKFWarning(UserWarning):
 
 
 def warn_caller(message: str) -> None:
-    """Warn at the line that called fastkf, however deep this call is."""
+    """Warn at the line that called fastkf, however deep this call is, or an accelerated model."""
     frame, depth = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("fastkf."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, FastKFWarning, stacklevel=depth)
 
 
 @contextmanager
-def user_warnings(action: str, module: str = "") -> Iterator[None]:
+def user_warnings(action: str, module: str = "", message: str = "") -> Iterator[None]:
     """Add one filter, and take it out again. catch_warnings would swap the whole list of filters,
     and so undo or revive what other threads did to it."""
-    rule = (action, None, UserWarning, re.compile(module), 0)
+    rule = (action, re.compile(message), UserWarning, re.compile(module), 0)
     filters: Any = warnings.filters
     filters.insert(0, rule)
     try:

@@ -126,16 +126,10 @@ cdef class Run(Pass):
 
     def likelihood(self, idx burn=0):
         """Filter, keeping only the sums, and those only after the first `burn` periods."""
-        cdef Deferred* q = &self.augmented.deferred
-        cdef Sums* waiting = &q.trial_sums
         self.start(self.n)
         if burn > 0:
             self.filter_to(min(burn, self.n))
-            self.f.sums = Sums(0, 0, 1, 0)
-            if q.open and self.f.status == FINE:  # it will add terms of the burnt periods too
-                try_deferred(q, &self.augmented.columns, self.augmented.tolerance)
-                self.f.sums = Sums(-waiting.count, -waiting.log_det, 1 / waiting.product,
-                                   -waiting.squares)
+            self.forget_terms()
         self.filter_to(self.n)
 
     def tangent(self, tuple changes not None, cnp.ndarray start_cov not None):

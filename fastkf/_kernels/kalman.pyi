@@ -55,7 +55,7 @@ class Pass:
 @final
 class Workspace(Pass):
     def __new__(
-        cls, arrays: tuple[_Array, ...], starts: list[int], y: _Array, checks: bool
+        cls, arrays: tuple[_Array, ...], starts: list[int], y: _Array, checks: bool, burn: int = 0
     ) -> Self: ...
     @property
     def numbers(self) -> _Array: ...

@@ -168,7 +168,7 @@ class CustomModel:
             return self._fit(Objective(self._problem), map, points, max_iter, "hessian")
 
     def _fit(
-        self, objective: Objective, each: Any, points: list[Array], max_iter: int, cov: str
+        self, objective: Objective[Problem], each: Any, points: list[Array], max_iter: int, cov: str
     ) -> CustomResults:
         if (polynomial := objective.find_polynomial()) is not None:
             with suppress(NotPolynomialError):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastkf._arrays import Array, Mask
-from fastkf.estimation._likelihood import Derivatives, Objective
+from fastkf.estimation._likelihood import Derivatives, Objective, Problem
 from fastkf.estimation._search import Maximum
 from fastkf.estimation._trial import Trials
 from fastkf.statespace import StateSpace
@@ -36,7 +36,10 @@ def scale_gap(first: StateSpace, second: StateSpace, trials: Trials) -> float:
 
 
 def scaling_coordinates(
-    objective: Objective, found: Maximum, model: StateSpace, derivatives: Derivatives | None
+    objective: Objective[Problem],
+    found: Maximum,
+    model: StateSpace,
+    derivatives: Derivatives | None,
 ) -> Mask:
     """The coordinates that move the term."""
     problem, scaling = objective.problem, np.zeros(len(found.x), bool)

@@ -7,7 +7,7 @@ import numpy as np
 from fastkf._arrays import Array, Mask
 from fastkf._errors import NumericalError
 from fastkf.estimation._diffuse import scaling_coordinates
-from fastkf.estimation._likelihood import Objective
+from fastkf.estimation._likelihood import Objective, Problem
 from fastkf.estimation._precision import Precision
 from fastkf.estimation._search import Maximum
 from fastkf.statespace import StateSpace
@@ -19,7 +19,7 @@ class Inference:
     """Each mask runs over the layout's labels. It keeps the data, but not the user's function."""
 
     def __init__(
-        self, objective: Objective, found: Maximum, at_bound: Mask, model: StateSpace
+        self, objective: Objective[Problem], found: Maximum, at_bound: Mask, model: StateSpace
     ) -> None:
         self._layout, self._sample = objective.problem.layout, objective.problem.trials.sample
         self._model, self._found, self._held = model, found, at_bound

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from copy import copy
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from fastkf._arrays import Array, Indices
 from fastkf._kernels import fit
+from fastkf._kernels.kalman import Workspace
 from fastkf.estimation._form import Form, describe
 from fastkf.estimation._layout import Layout
 from fastkf.estimation._polynomial import Polynomial, find_polynomial
@@ -32,6 +33,7 @@ class Problem:
             self.form = Form(build(**values))
             first = self.form.model
             self.trials = Trials(first, read_sample(y, first._matrices).detached())
+            self.states, self.counts = first.n_states, self.trials.counts
         except Exception as error:
             error.add_note(f"This was at the starting values: {describe(values)}")
             raise
@@ -42,6 +44,10 @@ class Problem:
         other.layout = copy(self.layout)
         other.layout.fixed = {name: values[name] for name in self.layout.fixed}
         return other
+
+    def new_workspace(self) -> Workspace:
+        first = self.form.model
+        return new_workspace(first._matrices, first._start, self.trials.sample.values, checks=True)
 
     def state_space(self, values: Mapping[str, Any]) -> StateSpace:
         return self.form.assemble(self.build(**values))
@@ -69,27 +75,42 @@ class Derivatives(NamedTuple):
             return find_scores(model._matrices, model._start, sample.values, *self)
 
 
-class Objective:
+class Source(Protocol):
+    """What an objective needs of a problem."""
+
+    layout: Layout
+    states: int
+    counts: tuple[int, int]
+
+    @property
+    def form(self) -> Any: ...
+    @property
+    def build(self) -> Callable[..., Any]: ...
+    def new_workspace(self) -> Workspace: ...
+    def explain(self, x: Array) -> str | None: ...
+
+
+_Source = TypeVar("_Source", bound=Source)
+
+
+class Objective(Generic[_Source]):
     """A problem's kernels, for one thread. Without a polynomial, they call its function."""
 
     def __init__(
-        self, problem: Problem, polynomial: Polynomial | None = None, *, exact: bool = False
+        self, problem: _Source, polynomial: Polynomial | None = None, *, exact: bool = False
     ) -> None:
         self.problem, self._polynomial = problem, polynomial
-        layout, first = problem.layout, problem.form.model
-        self._workspace = new_workspace(
-            first._matrices, first._start, problem.trials.sample.values, checks=True
-        )
+        layout, self._workspace = problem.layout, problem.new_workspace()
         self._constants = self._workspace.numbers.copy()
         self._function = fit.Function(
-            problem.build, layout.names, layout.fixed, problem.form, self._constants, first.n_states
+            problem.build, layout.names, layout.fixed, problem.form, self._constants, problem.states
         )
         self.constraints = layout.constraints()
         self._likelihood = fit.Likelihood(
             self._workspace,
             self.constraints,
             self._function if polynomial is None else polynomial.compile(),
-            problem.trials.counts,
+            problem.counts,
             problem.explain,
             exact,
         )

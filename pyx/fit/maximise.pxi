@@ -160,6 +160,9 @@ cdef int maximise(Search* s, idx max_iter, Outcome* outcome, bint near) except -
             if q.here.value > s.value - round_off(s):
                 copy(s.x, q.here.x, s.n)
                 s.value = q.here.value
+            if outcome.iterations >= max_iter and find_step(s, 0, 0) > 10 * NEAR:
+                outcome.ending = OUT_OF_ITERATIONS  # and too far for Newton's steps
+                break
         find_scales(s, True)
         settled = polish(s)
         if settled < 0:

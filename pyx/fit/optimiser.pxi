@@ -47,6 +47,11 @@ cdef class Optimiser:
     def capsule(self):
         return export(&self.offered, "Maximiser")
 
+    @property
+    def effort(self):
+        """The evaluations and the quasi-Newton iterations of all its searches."""
+        return self.search.evaluations, self.search.iterations
+
     cdef Search* place(self, cnp.ndarray x, cnp.ndarray scales=None) except NULL:
         cdef Search* s = &self.search
         cdef idx j

@@ -161,7 +161,7 @@ cdef bint quasi_newton(Search* s, double weight, double tolerance, idx max_iter)
         rise = find_step(s, weight, hessian_weight)
         if hessian_weight == weight and 0 <= rise < tolerance:
             return True
-        q.iterations += 1
+        q.iterations, s.iterations = q.iterations + 1, s.iterations + 1
         length = search_line(s, weight, rise) if 0 < rise < INFINITY else 0.0
         if length > 0:
             update_inverse(s, length)

@@ -57,6 +57,7 @@ cdef struct Search:
     void* constraints  # a Constraints
     void* poll  # a Python function that raises if the search is to stop
     double work  # since that was last called
+    idx evaluations, iterations  # of all searches so far
     idx n, ld
     double* x
     double value
@@ -113,6 +114,7 @@ cdef double evaluate(Search* s, const double* x, double* slope,
                      Accuracy accuracy) except? INFINITY nogil:
     """The objective, and unless `slope` is NULL its gradient in units of the scales."""
     s.work += s.objective.work * (1 if slope == NULL else 4)
+    s.evaluations += 1
     if s.work > WORK_PER_POLL:
         poll(s)
     cdef double value = s.objective.evaluate(s.objective.data, x, slope, s.scales, accuracy)

@@ -139,6 +139,10 @@ cdef inline double close_period(Sums* overall, Sums* period) noexcept nogil:
     return result
 
 
+cdef inline Sums negated(const Sums* sums) noexcept nogil:
+    return Sums(-sums.count, -sums.log_det, 1 / sums.product, -sums.squares)
+
+
 cdef inline void merge_sums(Sums* overall, const Sums* part) noexcept nogil:
     overall.count += part.count
     overall.log_det += part.log_det

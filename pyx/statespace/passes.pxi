@@ -1,7 +1,7 @@
 # What every pass over a data set shares: its state, its findings, and its turns for Ctrl-C.
 #
-# Needs arena, system, observations, collapse, filter, columns, augmented_filter, smoother and
-# column_smoother.
+# Needs arena, system, observations, collapse, filter, columns, deferred_collapse, augmented_filter,
+# smoother and column_smoother.
 
 cimport cython
 cimport numpy as cnp
@@ -123,6 +123,16 @@ cdef class Pass:
             self.collapse = new_collapse(self.arena, s)
         allocate_filter(&self.f, self.arena, s, kept_periods)
         return allocate_augmented(&self.augmented, self.arena, &self.f, self.n, writing, recording)
+
+    @cython.final
+    cdef int forget_terms(self) except -1 nogil:
+        """Leave the periods so far out of the sums."""
+        cdef Deferred* q = &self.augmented.deferred
+        self.f.sums = Sums(0, 0, 1, 0)
+        if q.open and self.f.status == FINE:  # it will add terms of those periods too
+            try_deferred(q, &self.augmented.columns, self.augmented.tolerance)
+            self.f.sums = negated(&q.trial_sums)
+        return 0
 
     @cython.final
     cdef int advance(self, idx end) except -1 nogil:

@@ -15,6 +15,7 @@ from simd cimport padded
 
 cdef double COVARIANCE_TOLERANCE = 1e-9  # these two are those of StateSpace and Initial.known
 cdef double PRIOR_SLACK = 1e-15
+cdef double LARGEST_BURNT = 1e4  # a greater sum of squares would cancel the rest's digits
 
 cdef enum:  # the parts of the numbers
     TRANSITION, DESIGN, SELECTION, STATE_COV, OBS_COV, STATE_INTERCEPT, OBS_INTERCEPT
@@ -72,11 +73,13 @@ cdef class Workspace(Pass):
 
     `starts` has -1 for each diffuse state, 0 for a known one, and else the number of its
     stationary block. Without `checks`, the caller vouches for the covariances, and each block
-    starts on its own whatever links the transition has.
+    starts on its own whatever links the transition has. The likelihood is conditional on the
+    first `burn` periods.
     """
 
     cdef Engine engine
     cdef Arena lasting
+    cdef Workspace head  # the same model on the burnt periods, if there are any
     cdef readonly cnp.ndarray numbers, gradient
     cdef Part[PARTS] parts
     cdef Inputs given
@@ -91,7 +94,7 @@ cdef class Workspace(Pass):
     cdef readonly bint constrained  # y fixes part of the start, and the gradient is lost
 
     def __cinit__(self, tuple arrays not None, list starts not None, cnp.ndarray y not None,
-                  bint checks):
+                  bint checks, idx burn=0):
         cdef idx m = len(starts), p = last_length(arrays[OBS_COV])
         cdef idx r = last_length(arrays[STATE_COV])
         cdef idx[PARTS] rows = [m, p, m, r, p, 1, 1, 1, m]
@@ -133,6 +136,10 @@ cdef class Workspace(Pass):
         self.wanted.transition_rows.places = self.lasting.indices(m)
         self.wanted.noise_rows.places = self.lasting.indices(m)
         self.sort_starts(starts)
+        if burn > 0:
+            self.head = Workspace(
+                tuple([arrays[j][:burn] for j in range(START_MEAN)]) + arrays[START_MEAN:], starts,
+                y[:burn], False)
 
     @property
     def capsule(self):
@@ -221,6 +228,10 @@ cdef class Workspace(Pass):
         cdef const unsigned char* moved = self.engine.moved
         cdef const double* selection = self.values_of(SELECTION)
         cdef Part* own
+        for part in range(PARTS if self.head is not None else 0):
+            memcpy(self.head.engine.moved + self.head.parts[part].first,
+                   moved + self.parts[part].first, self.head.size_of(part))
+            self.head.engine.replan = True
         memset(self.marks, 0, 3 * stride * sizeof(double))
         for part in range(PARTS):
             own = &self.parts[part]
@@ -337,6 +348,9 @@ cdef class Workspace(Pass):
     cdef int find_likelihood(self) except -1 nogil:
         self.may_collapse = True
         self.begin(&self.model, -1, False, False)
+        if self.head is not None:
+            self.advance(self.head.n)
+            self.forget_terms()
         return self.advance(self.n)
 
     cdef int run(self, double budget) except -1 nogil:
@@ -349,11 +363,33 @@ cdef class Workspace(Pass):
             verdict = TOO_COSTLY if budget > 0 else ACCEPTED
         else:
             verdict = self.differentiate(budget)
+            if verdict == ACCEPTED and self.head is not None:
+                verdict = self.subtract_head()
         cdef Engine* engine = &self.engine
         engine.loglike, engine.count = loglike_of(&self.f.sums), self.f.sums.count
         engine.diffuse_count = self.diffuse_count()
         engine.doubtful = self.f.imprecise_period >= 0 or self.unidentified > 0
         return verdict if self.f.status == FINE and isfinite(engine.loglike) else REJECTED
+
+    cdef int subtract_head(self) except -1 nogil:
+        """The terms of the first periods are the likelihood of those periods."""
+        cdef idx part, j
+        cdef Sums burnt
+        for part in range(PARTS):
+            copy_values(self.head.values_of(part), self.values_of(part), self.head.size_of(part))
+        if self.head.run(INFINITY) != ACCEPTED:
+            return REJECTED
+        for part in range(PARTS):
+            for j in range(self.head.size_of(part)):
+                self.gradient_of(part)[j] -= self.head.gradient_of(part)[j]
+        self.engine.fragile |= self.head.engine.fragile
+        if self.head.f.sums.squares > LARGEST_BURNT:
+            self.build(False)
+            self.find_likelihood()
+        else:
+            burnt = negated(&self.head.f.sums)
+            merge_sums(&self.f.sums, &burnt)
+        return ACCEPTED
 
     cdef int differentiate(self, double budget) except -1 nogil:
         cdef bint seed_all = False

@@ -4,7 +4,6 @@ import copy
 import inspect
 import pickle
 import pickletools
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,9 +16,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 import fastkf as fk
-from fastkf.compat.statsmodels._search import Objective
 
-from ..finite_differences import assert_gradient
 from .statsmodels_models import CYCLE, LEVEL, MODELS, QUIET_PEER, Autoregression, N
 from .test_statsmodels_values import served
 
@@ -56,22 +53,6 @@ def test_fixed_parameters_and_a_limit_on_iterations_are_kept():
     theirs, ours = (m.fit_constrained(fixed, disp=0) for m in (build(), fk.accelerate(build())))
     assert_allclose(ours.params, theirs.params, atol=1e-4)
     assert fit(fk.accelerate(build()), maxiter=2).mle_retvals["iterations"] == 2
-
-
-@pytest.mark.parametrize("start", [0.0, 0.3])
-def test_the_search_gets_the_true_gradient_when_parameters_come_to_interact(start):
-    """At zero, the seasonal coefficient hides the other's effect on their product."""
-
-    def build():
-        return tsa.SARIMAX(LEVEL, order=(1, 0, 1), seasonal_order=(1, 0, 1, 4), trend="c")
-
-    objective, plain = Objective(fk.accelerate(build())), build()
-    for point in [1, 0.5, 0.2, start, start, 2], [1, 0.5, 0.2, 0.4, -0.3, 2], [2, 1, 0, 1, 1, 3]:
-        loglike, score = objective(np.array(point, float), {"transformed": False})
-        exact = partial(plain.loglike, transformed=False)
-        assert loglike * N == pytest.approx(exact(point), rel=1e-10)
-        assert_gradient(exact, point, score * N, tolerance=1e-6)
-    assert objective.groups
 
 
 def test_a_penalty_in_the_users_own_likelihood_is_respected():

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from fastkf._errors import BuildError, FastKFWarning, InputError
+from fastkf._arguments import flag
+from fastkf._errors import BuildError, FastKFWarning, InputError, warn_caller
 
 try:
     import statsmodels
@@ -24,19 +25,34 @@ from fastkf.compat.statsmodels._model import BORROWED, attach, detach, fast_clas
 from fastkf.compat.statsmodels._model import _blank as _blank
 from fastkf.compat.statsmodels._record import OPEN_RECORDS, Record
 from fastkf.compat.statsmodels._smoother import FastSmoother
+from fastkf.compat.statsmodels._workers import carrying, find_parallel
 
 __all__ = ["accelerate", "accelerated", "acceleration_report"]
 
 _Model = TypeVar("_Model")
 _TESTED = (0, 14), (0, 15)
 _LOCK = threading.Lock()
+_REPLACED: list[tuple[type, str, Any]] = []  # methods to put back when the last block ends
 
 
-def accelerate(model: _Model) -> _Model:
-    """Run a statsmodels state-space model on fastkf's kernels, and return that same model.
+def accelerate(model: _Model, *, exact_diffuse: bool = False) -> _Model:
+    """Run a statsmodels state-space model on fastkf's kernels.
 
     Its results are statsmodels' own objects. Its clones and pickles stay accelerated, and so do
     `append`, `extend` and `apply`. A call that the kernels cannot serve goes to statsmodels.
+
+    Parameters
+    ----------
+    model : MLEModel
+        Of any subclass, such as SARIMAX.
+    exact_diffuse : bool
+        Replace statsmodels' approximate diffuse start, a variance of 1e6, by the exact one, which
+        is right in any units. Without it, there is a warning where the difference matters.
+
+    Returns
+    -------
+    MLEModel
+        That same model.
 
     Examples
     --------
@@ -52,32 +68,58 @@ def accelerate(model: _Model) -> _Model:
             f"subclass of MLEModel, but it got {type(model).__name__}.{hint}"
         )
     _check_version(depth=3)
-    attach(model)
+    attach(model, exact_diffuse=flag("exact_diffuse", exact_diffuse))
     return model
 
 
 @contextmanager
-def accelerated() -> Iterator[object]:
-    """Accelerate every state-space model built inside the block, in any thread.
+def accelerated(*, exact_diffuse: bool = False) -> Iterator[object]:
+    """Accelerate every state-space model built inside the block, in any thread or joblib worker.
 
-    At its end those models and statsmodels itself are as they would have been without it. The
-    block's value can be passed to `acceleration_report`.
+    At its end, those models and statsmodels itself are plain again.
+
+    Parameters
+    ----------
+    exact_diffuse : bool
+        As for `accelerate`. The models keep their exact start after the block.
+
+    Yields
+    ------
+    object
+        A record of calls, for `acceleration_report`.
     """
     _check_version(depth=4)
-    record = Record()
+    with _block(flag("exact_diffuse", exact_diffuse), in_worker=False) as record:
+        yield record
+    if record.unheard:
+        count = len(record.unheard)
+        warn_caller(f"In {count} of this block's results, {record.unheard[0]}")
+
+
+@contextmanager
+def _block(exact_diffuse: bool, in_worker: bool = True) -> Iterator[Record]:
+    record, parallel = Record(), find_parallel()
+    record.exact_diffuse, record.in_worker = exact_diffuse, in_worker
     with _LOCK:
         if not OPEN_RECORDS:
-            MLEModel.__init__ = _borrowing(MLEModel.__init__)
+            _replace(MLEModel, "__init__", _borrowing(MLEModel.__init__))
+            if parallel:
+                _replace(parallel, "__call__", carrying(parallel.__call__, _block))
         OPEN_RECORDS.append(record)
     try:
         yield record
     finally:
         with _LOCK:
             OPEN_RECORDS[:] = [other for other in OPEN_RECORDS if other is not record]
-            if not OPEN_RECORDS:
-                MLEModel.__init__ = MLEModel.__init__.__wrapped__
-                while BORROWED:
-                    detach(BORROWED.pop())
+            while _REPLACED and not OPEN_RECORDS:
+                setattr(*_REPLACED.pop())
+            while BORROWED and not OPEN_RECORDS:
+                detach(BORROWED.pop())
+
+
+def _replace(owner: type, name: str, method: Any) -> None:
+    _REPLACED.append((owner, name, getattr(owner, name)))
+    setattr(owner, name, method)
 
 
 def acceleration_report(subject: Any) -> pd.DataFrame:
@@ -114,7 +156,8 @@ def _borrowing(initialise: Any) -> Any:
         initialise(self, *arguments, **options)
         with _LOCK:
             if OPEN_RECORDS:
-                attach(self, borrow=True)
+                exact = any(record.exact_diffuse for record in OPEN_RECORDS)
+                attach(self, borrow=True, exact_diffuse=exact)
 
     return borrow
 

@@ -1,50 +1,136 @@
-"""`fit` of an accelerated model."""
+"""`fit` of an accelerated model: the core's search in place of L-BFGS, and a test of any other."""
 
-from functools import wraps
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial, wraps
+from inspect import signature
 from typing import Any
 
+import numpy as np
+from statsmodels.base import optimizer
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
-from fastkf.compat.statsmodels._search import Objective
+from fastkf._arrays import Array
+from fastkf._kernels.fit import Ending
+from fastkf.compat.statsmodels._record import Unsupported
+from fastkf.compat.statsmodels._search import FAILURES, SHORTFALL, Outcome, improve, search
 from fastkf.compat.statsmodels._smoother import FastSmoother
+from fastkf.compat.statsmodels._start import check_start
 
-# Round-off alone moves the point that a search has reached after statsmodels' 50 iterations.
-_ITERATIONS = 100
-# The usual tolerance stops early on data in large units, and an exact gradient can meet a tighter.
-_EXACT_SEARCH = {"pgtol": 1e-7, "m": 30}
-_GRADIENT_OPTIONS = (
-    "optim_score",
-    "approx_grad",
-    "epsilon",
-    "loglike_and_score",
-    "bounds",
-    "flags",
-)
+_METHODS = "lbfgs", "newton", "nm", "bfgs", "powell", "cg", "ncg", "basinhopping", "minimize"
+_ITERATIONS, _CORE_ITERATIONS = 100, 500  # in place of statsmodels' 50, which is often too few
+# Any of these asks for statsmodels' own search. Its tolerances are looser than the core's.
+_CHOICES = {"optim_score", "approx_grad", "epsilon", "loglike_and_score", "bounds", "flags"}
+_CHOICES |= {"callback", "maxfun", "retall"}
+_TOLERATED = _CHOICES | {"m", "pgtol", "factr", "iprint"}
+_POSITIONAL = list(signature(MLEModel.fit).parameters)[1:]
+_BESIDE_BOUND = 30.0  # for an infinite start, which is on a bound of exp or the logistic
+
+Ended = tuple[Array, dict[str, Any]]
 
 
 class FastFit(MLEModel):  # type: ignore[misc]
     @wraps(MLEModel.fit)
     def fit(self, *arguments: Any, **options: Any) -> Any:
-        if type(self.ssm) is not FastSmoother or self.ssm._notes.searching:
+        ssm = self.ssm
+        if type(ssm) is not FastSmoother or ssm._notes.searching or "extra_fit_funcs" in options:
             return super().fit(*arguments, **options)
-        if len(arguments) <= 1 and options.get("method", "lbfgs") == "lbfgs":
-            options = self._search_options(options)
-        notes = self.ssm._notes
-        notes.searching, notes.start_loglike = True, None
-        try:
-            results = super().fit(*arguments, **options)
-        finally:
-            notes.searching = False
-        if isinstance(options.get("loglike_and_score"), Objective):
-            settings = getattr(results, "mle_settings", None) or {}
-            for name in "loglike_and_score", "approx_grad", "epsilon":
-                settings.pop(name, None)  # so that they pickle, and can go back into `fit`
+        given = dict(zip(_POSITIONAL, arguments, strict=False)) | options
+        method = given.get("method", "lbfgs")
+        if method == "lbfgs" and "maxiter" not in given:
+            options["maxiter"] = _ITERATIONS
+        if method in _METHODS:
+            options["extra_fit_funcs"] = {method: partial(_run, self, method, given)}
+        results = super().fit(*arguments, **options)
+        if given.get("return_params"):
+            self.update(results, transformed=True, includes_fixed=True)
+            check_start(ssm)
+        elif results.mle_settings:
+            results.mle_settings["extra_fit_funcs"] = {}  # so that it pickles
         return results
 
-    def _search_options(self, options: dict[str, Any]) -> dict[str, Any]:
-        usual = getattr(self.loglike, "__func__", None) is MLEModel.loglike
-        usual = usual and "loglike" not in vars(self.ssm)
-        if usual and all(options.get(name) is None for name in _GRADIENT_OPTIONS):
-            gradient = {"loglike_and_score": Objective(self), "approx_grad": False, "epsilon": 0}
-            options = _EXACT_SEARCH | options | gradient
-        return {"maxiter": _ITERATIONS} | options
+
+def _run(model: Any, method: str, given: dict[str, Any], *arguments: Any, **options: Any) -> Ended:
+    """Called as statsmodels calls one of its own optimisers."""
+    objective, score, start, flags, settings = arguments
+    del settings["extra_fit_funcs"]
+    start = np.nan_to_num(start, nan=np.nan, posinf=_BESIDE_BOUND, neginf=-_BESIDE_BOUND)
+    theirs: Callable[[], Ended] = partial(
+        getattr(optimizer, f"_fit_{method}"), objective, score, start, flags, settings, **options
+    )
+    default = method == "lbfgs" and _TOLERATED.issuperset(settings)
+    default = default and all(given.get(name) is None for name in _CHOICES)
+    notes = model.ssm._notes
+    notes.searching, notes.start_loglike = True, None
+    try:
+        if start.dtype != np.float64 or not start.size or not np.isfinite(start).all():
+            return theirs()
+        if default:
+            with suppress(Unsupported):
+                ended = _on_core(model, start, given.get("maxiter", _CORE_ITERATIONS))
+                del settings["approx_grad"], settings["epsilon"]
+                return ended
+
+        def loglike(x: Array) -> float:
+            return float(-len(model.endog) * objective(x, *flags).real)
+
+        return _test(model, loglike, theirs(), default, settings)
+    finally:
+        notes.searching = False
+
+
+def _on_core(model: Any, start: Array, max_iter: int) -> Ended:
+    try:
+        with np.errstate(all="ignore"):
+            outcome = search(model, start, max(int(max_iter), 1))
+    except Unsupported as fault:
+        model.ssm._count("gradient", str(fault))
+        raise
+    model.ssm._count("gradient", "", max(outcome.effort[1], 1))
+    return _describe(model, outcome)
+
+
+def _test(
+    model: Any,
+    loglike: Callable[[Array], float],
+    ended: Ended,
+    default: bool,
+    settings: dict[str, Any],
+) -> Ended:
+    """If statsmodels' search has stopped short, finish it; or for one that was chosen, say so."""
+    x, facts = ended
+    stuck = default and facts and facts["warnflag"] == 2
+    if not (facts and (facts["converged"] or stuck) and np.isfinite(x).all()):
+        return ended
+    with np.errstate(all="ignore"):
+        outcome = improve(model, loglike, np.asarray(x, float), _ITERATIONS)
+        reached = loglike(x)
+    if outcome is None or not (gain := outcome.loglike - reached) > SHORTFALL:
+        return ended
+    if default:
+        return _describe(model, outcome)
+    if _is_within(outcome.x, settings.get("bounds")):
+        message = f"the log-likelihood can rise by {gain:.3g}; fit again from here, with no options"
+        facts |= {"converged": False, "message": message}
+    return x, facts
+
+
+def _is_within(x: Array, bounds: Any) -> bool:
+    if bounds is None:
+        return True
+    low, high = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else np.array(bounds, float).T
+    return not ((x < low) | (x > high)).any()
+
+
+def _describe(model: Any, outcome: Outcome) -> Ended:
+    """With the facts that L-BFGS gives, which are of minus the log-likelihood per period."""
+    n, converged = len(model.endog), outcome.ending == Ending.CONVERGED
+    facts = {
+        "fopt": -outcome.loglike / n,
+        "gopt": -outcome.slope / n,
+        "fcalls": outcome.effort[0],
+        "warnflag": 0 if converged else 1 if outcome.ending == Ending.OUT_OF_ITERATIONS else 2,
+        "converged": converged,
+        "iterations": outcome.effort[1],
+    }
+    return outcome.x, facts if converged else facts | {"message": FAILURES[Ending(outcome.ending)]}

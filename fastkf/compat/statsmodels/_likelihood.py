@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from fastkf._arrays import Array
 from fastkf._kernels.kalman import Pass, Run, Status
 from fastkf.compat.statsmodels._reading import Model
-from fastkf.compat.statsmodels._record import NoLikelihood, Unsupported
+from fastkf.compat.statsmodels._record import Imprecise, NoLikelihood, Unsupported
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -29,9 +29,9 @@ def check(run: Pass) -> None:
             "from its forecast. statsmodels leaves such observations out.",
         )
     if run.status != Status.FINE:
-        raise Unsupported("the filter overflows or loses a variance in round-off")
+        raise Imprecise("the filter overflows or loses a variance in round-off")
     if run.imprecise_period >= 0:
-        raise Unsupported("a variance loses nearly all its digits")
+        raise Imprecise("a variance loses nearly all its digits")
 
 
 def loglike(task: Task) -> float:

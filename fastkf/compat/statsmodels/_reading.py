@@ -6,9 +6,12 @@ import numpy as np
 
 from fastkf._arrays import DOUBLE_TOLERANCE, Array, finite_copy, tidy_covariances
 from fastkf._errors import InputError, NumericalError
-from fastkf._kernels import kalman
+from fastkf._kernels import kalman, riccati
 from fastkf.compat.statsmodels._record import NoLikelihood, Unsupported
 from fastkf.statespace import check_prior, solve_stationary
+
+_NEAREST_ONE = 1 - 1e-14  # a root that is nearer may be one, but for round-off
+_LARGEST_ERROR = 1e-7  # of a stationary covariance, relative
 
 
 class Model(NamedTuple):
@@ -118,16 +121,27 @@ def _fill_start(model: Model, states: slice, block: Any, real_part: bool) -> Non
 
 
 def _stationary_moments(model: Model, states: slice) -> tuple[Array, Array]:
-    transition = model.transition[0, states, states]
+    transition, intercept, noise = (
+        np.ascontiguousarray(stack[0, states, states] if stack.ndim == 3 else stack[0, states])
+        for stack in (model.transition, model.state_intercept, model.noise)
+    )
     try:
-        return solve_stationary(
-            transition, model.state_intercept[0, states], model.noise[0, states, states]
-        )
+        return solve_stationary(transition, intercept, noise)
     except NumericalError:
         roots = np.linalg.eigvals(transition)
         root = roots[abs(roots).argmax()]
+        if abs(root) < _NEAREST_ONE:
+            # The refined solvers measure their own error.
+            cov, error = riccati.solve_sylvester(transition, None, noise)
+            mean, other = riccati.solve_sylvester(transition, np.ones((1, 1)), intercept[:, None])
+            if error < _LARGEST_ERROR and other < _LARGEST_ERROR:
+                return mean[:, 0], cov
         if abs(root) < 1:
-            raise Unsupported("a root of the stationary start is nearly one") from None
+            raise NoLikelihood(
+                "a root of the stationary start is nearly one",
+                f"The start is stationary, but a root of transition is within {1 - abs(root):.1g} "
+                "of the unit circle, so round-off hides the likelihood.",
+            ) from None
         raise NoLikelihood(
             "the stationary start does not exist",
             f"The start is stationary, but transition has the root "

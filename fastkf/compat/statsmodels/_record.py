@@ -1,6 +1,7 @@
 """Which code served each call, and why."""
 
 from collections import Counter
+from functools import cached_property
 
 import pandas as pd
 
@@ -17,8 +18,25 @@ class NoLikelihood(Unsupported):
         self.detail = detail
 
 
+class Imprecise(Unsupported):
+    """The kernels lose the likelihood in round-off, and statsmodels' filter is no better."""
+
+    @property
+    def detail(self) -> str:
+        return f"At these parameters, {self}."
+
+
 class Record(Counter[tuple[str, str]]):
     """Calls by step and reason. The reason is empty for those that the kernels served."""
+
+    # Of a block:
+    exact_diffuse = False
+    in_worker = False  # whose own warnings do not reach the user's process
+
+    @cached_property
+    def unheard(self) -> list[str]:
+        """Warnings to repeat at the block's end."""
+        return []
 
     def table(self) -> pd.DataFrame:
         rows = [

@@ -1,143 +1,158 @@
-"""The gradient for statsmodels' default search, which would difference the whole likelihood.
+"""A model's maximum on the fitting core, by the quickest route that its likelihood confirms."""
 
-Only the map from parameters to matrices is differenced here, and the kernels give the rest. That
-map is statsmodels' Python, so parameters that move different entries share one call of it (Curtis,
-Powell and Reid, 1974). One more call, with all of them moved, checks the result. A map that
-is too rough to difference so finely, or that moves the data, gets statsmodels' own differences.
-"""
-
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from statsmodels.tsa.statespace.exponential_smoothing import ExponentialSmoothing
+from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from fastkf._arrays import Array
-from fastkf.compat.statsmodels._gradient import Slope, all_numbers
-from fastkf.compat.statsmodels._reading import read_data
+from fastkf._kernels.fit import Ending, Optimiser
+from fastkf.compat.statsmodels._arima import is_arima, propose
+from fastkf.compat.statsmodels._coordinates import Coordinates, Folded, Transform
+from fastkf.compat.statsmodels._likelihood import at_best_scale
+from fastkf.compat.statsmodels._problem import BAD_POINT, Problem, called_optimiser
+from fastkf.compat.statsmodels._reading import start_blocks
 from fastkf.compat.statsmodels._record import Unsupported
+from fastkf.estimation import Maximum, NotPolynomialError, Objective, maximise
 
-_MAP_STEP = 1e-7
-_LIKELIHOOD_STEP = 1e-5  # statsmodels' own
-_AGREEMENT = 1e-4  # of the check, entry by entry
-_SMOOTHNESS_CALLS = 1, 4, 16, 64  # those at which a map that has been smooth is tried again
+SHORTFALL = 0.01  # a point this far below a maximum is not one
+_FEW_ITERATIONS = 20  # a lower limit is meant to stop the search on its way
+_LEVEL = 1e-3  # the squared gradient, in conditional standard errors, that passes for zero
+_AT_UNIT_ROOT = 2000.0  # an unconstrained partial autocorrelation at the core's bound
 
-Indices = NDArray[np.intp]
-_NONE: Indices = np.empty(0, np.intp)
-
-
-class Objective:
-    """Called with unconstrained parameters, gives the log-likelihood per period and its score."""
-
-    def __init__(self, model: Any) -> None:
-        self.model = model
-        self.fixed_transition = True  # no parameter has moved it so far
-        self.reach: dict[int, Indices] = {}  # the entries that each parameter has moved
-        self.groups: list[tuple[Array, Indices, Indices]] = []  # members, entries, their movers
-        self.calls, self.rough = 0, False
-        self.data = b""  # at the point of the present call
-
-    def __call__(self, point: Array, flags: dict[str, Any]) -> tuple[float, Array]:
-        self.calls += 1
-        try:
-            loglike, score = self._exact(point)
-            self.model.ssm._count("gradient", "")
-        except Unsupported as fault:
-            self.model.ssm._count("gradient", str(fault))
-            loglike = self.model.loglike(point, flags)
-            steps = _LIKELIHOOD_STEP * np.eye(len(point))
-            rises = [self.model.loglike(point + step, flags) - loglike for step in steps]
-            score = np.array(rises) / _LIKELIHOOD_STEP
-        return loglike / len(self.model.endog), score / len(self.model.endog)
-
-    def _exact(self, point: Array) -> tuple[float, Array]:
-        self._update(point)
-        slope = self.model.ssm._slope(self.fixed_transition)
-        steps = (point + _MAP_STEP * np.maximum(abs(point), 0.1)) - point
-        self.data = read_data(self.model.ssm).tobytes()
-        testing, move = self.rough or self.calls in _SMOOTHNESS_CALLS, _weights(len(point)) * steps
-        joint = self._change(point + move, slope) if testing or self.groups else slope.point
-        if testing:
-            self.rough = not self._is_smooth(point, move, joint, slope)
-            if self.rough:
-                raise Unsupported("the matrices are not smooth in the parameters")
-        rises = self._by_groups(point, steps, joint, slope) if self.groups else None
-        if rises is None:
-            rises = self._one_by_one(point, steps, slope)
-            size = self.model.ssm._transition.size
-            if self.fixed_transition and any(size > own[0] for own in self.reach.values()):
-                self.fixed_transition = False
-                return self._exact(point)
-        return slope.loglike, rises / steps
-
-    def _update(self, point: Array) -> None:
-        params = self.model.handle_params(point, transformed=False, includes_fixed=False)
-        self.model.update(params, transformed=True, includes_fixed=True, complex_step=False)
-
-    def _change(self, point: Array, slope: Slope) -> Array:
-        self._update(point)
-        numbers: Array = all_numbers(self.model.ssm)
-        if numbers.shape != slope.point.shape or numbers.dtype != np.float64:
-            raise Unsupported("a matrix changes its shape or type")
-        if read_data(self.model.ssm).tobytes() != self.data:
-            raise Unsupported("the data change with the parameters")
-        return numbers - slope.point
-
-    def _is_smooth(self, point: Array, move: Array, near: Array, slope: Slope) -> bool:
-        """Whether a parabola through far longer steps foresees the change `near` for `move`.
-
-        It does not if `update` rounds, works in single precision or iterates to a loose tolerance.
-        """
-        far = _LIKELIHOOD_STEP / _MAP_STEP
-        up, down = (self._change(point + k * move, slope) for k in (far, -far))
-        miss = near - (up - down) / (2 * far) - (up + down) / (2 * far**2)
-        allowed = 1e-3 * (abs(up) + abs(down)) / far + 1e-13 * abs(slope.point)
-        # An entry that is nearly zero is all round-off, but too small to move the likelihood.
-        return bool(abs(slope.gradient) @ (abs(miss) - allowed).clip(0) <= 1e-10)
-
-    def _one_by_one(self, point: Array, steps: Array, slope: Slope) -> Array:
-        rises, grown = np.empty(len(point)), False
-        for k, move in enumerate(np.diag(steps)):
-            change = self._change(point + move, slope)
-            rises[k] = slope.gradient @ change
-            known = self.reach.get(k, _NONE)
-            if np.count_nonzero(change) > np.count_nonzero(change[known[known < len(change)]]):
-                self.reach[k], grown = np.union1d(known, np.flatnonzero(change)), True
-        if grown:
-            self._regroup(len(point), len(slope.point))
-        return rises
-
-    def _regroup(self, count: int, size: int) -> None:
-        movers: list[Indices] = []  # for each group, the parameter that moves each entry
-        for k, entries in self.reach.items():
-            if entries[-1] >= size:
-                raise Unsupported("a matrix changes its shape or type")
-            free = next((group for group in movers if (group[entries] < 0).all()), None)
-            if free is None:
-                movers.append(free := np.full(size, -1))
-            free[entries] = k
-        self.groups = []
-        for group in movers if len(movers) + 1 < count else []:
-            entries = np.flatnonzero(group >= 0)
-            members = np.isin(np.arange(count), group).astype(float)
-            self.groups.append((members, entries, group[entries]))
-
-    def _by_groups(self, point: Array, steps: Array, joint: Array, slope: Slope) -> Array | None:
-        """None if a parameter has come to move an entry that it did not before."""
-        count = len(point)
-        weights, miss = _weights(count), joint.copy()
-        rises, allowed = np.zeros(count), 1e-14 * abs(slope.point)
-        for members, entries, movers in self.groups:
-            if entries[-1] >= len(miss):
-                return None
-            change = self._change(point + members * steps, slope)[entries]
-            rises += np.bincount(movers, slope.gradient[entries] * change, count)
-            miss[entries] -= weights[movers] * change
-            allowed[entries] += _AGREEMENT * abs(change)
-        return rises if (abs(miss) <= allowed).all() else None
+FAILURES = {
+    Ending.STALLED: "no step raises the likelihood, yet its slope is not zero",
+    Ending.OUT_OF_ITERATIONS: "the search reached maxiter",
+    Ending.STILL_RISING: "the likelihood keeps rising, and may have no maximum",
+    Ending.FAR_BOUND: "a bound is so far from its parameter that round-off hides the value",
+    Ending.KINK: "the likelihood has a kink or a spike",
+}
 
 
-@cache
-def _weights(count: int) -> Array:
-    """Numbers near one that are unrelated to each other."""
-    return 0.5 + np.arange(1, count + 1) * 0.618034 % 1
+class Outcome(NamedTuple):
+    """In statsmodels' unconstrained coordinates."""
+
+    x: Array
+    loglike: float
+    slope: Array
+    ending: int
+    effort: tuple[int, int]  # evaluations and iterations
+
+
+def has_usual_likelihood(model: Any) -> bool:
+    """Whether `loglike` is just `update` and a filter."""
+    own = getattr(model.loglike, "__func__", None)
+    if own is ExponentialSmoothing.loglike and model.initialization_method != "concentrated":
+        own = super(ExponentialSmoothing, model).loglike.__func__
+    return own is MLEModel.loglike and "loglike" not in vars(model.ssm)
+
+
+def search(model: Any, start: Array, max_iter: int, *, local: bool = False) -> Outcome:
+    """Raises Unsupported. A `local` search only goes uphill from the start."""
+    if not has_usual_likelihood(model):
+        raise Unsupported("the model has a loglike of its own")
+    transform = Transform(model)
+    transform.update(params := transform.constrain(start))
+    task = model.ssm._read({})
+    if not local and max_iter >= _FEW_ITERATIONS and is_arima(model):
+        with suppress(Unsupported):
+            if proposal := propose(transform, params, max_iter):
+                x = transform.unconstrain(proposal.params)
+                if proposal.slope is not None and np.isfinite(x).all():
+                    slope = _chain(transform.constrain, x, proposal.slope)
+                    return Outcome(
+                        x, _loglike(transform, x), slope, Ending.CONVERGED, proposal.effort
+                    )
+                start = x if np.isfinite(x).all() else start
+    scale = at_best_scale(task)[1] if task.concentrated else None
+    with suppress(Unsupported):
+        folded = Folded(transform, start, scale)
+        # A stationary start rejects the points that an unknown map is most likely to keep out.
+        kinds = [block.initialization_type for _, block in start_blocks(model.ssm)]
+        if folded.exhaustive or "stationary" in kinds:
+            outcome = _search_in(folded, max_iter)
+            if not _rises_to_unit_root(transform, folded, outcome):
+                return outcome
+            start = outcome.x
+    return _search_in(Coordinates(transform, start, scale), max_iter)
+
+
+def _search_in(coordinates: Coordinates, max_iter: int) -> Outcome:
+    for objective in _objectives(coordinates):
+        found = maximise(objective.optimiser, coordinates.start, max_iter)
+        x = coordinates.unconstrained(found.x)
+        if not np.isfinite(x).all():
+            break
+        with suppress(NotPolynomialError):
+            objective.confirm(found)
+            loglike = _loglike(coordinates.transform, x)
+            # A concentrated scale may add to a search that has not converged.
+            if (
+                -1e-6 - 1e-11 * abs(loglike)
+                < loglike - found.loglike
+                < (1e-5 + 1e-11 * abs(loglike) if found.converged else np.inf)
+            ):
+                return _report(objective.optimiser, coordinates, found, x, loglike)
+    raise Unsupported("the model does not reproduce the likelihood at the maximum")
+
+
+def _objectives(coordinates: Coordinates) -> Iterator[Objective[Problem]]:
+    problem = Problem(coordinates)
+    called = Objective(problem)
+    if (polynomial := called.find_polynomial()) is not None:
+        yield Objective(problem, polynomial)
+    if coordinates.exhaustive:  # so that `update` sees only the parameters that it was made for
+        yield called
+
+
+def _loglike(transform: Transform, x: Array) -> float:
+    transform.update(transform.constrain(x))
+    return float(transform.model.ssm._fast_loglike({}))
+
+
+def _rises_to_unit_root(transform: Transform, folded: Folded, outcome: Outcome) -> bool:
+    """statsmodels' partial autocorrelations come nearer to one than the core's."""
+    nearer = outcome.x.copy()
+    nearer[[j for j in folded.lags if abs(nearer[j]) > _AT_UNIT_ROOT]] *= 1.5
+    if (nearer == outcome.x).all():
+        return False
+    return _loglike(transform, nearer) > outcome.loglike + SHORTFALL
+
+
+def _report(
+    optimiser: Optimiser, coordinates: Coordinates, found: Maximum, x: Array, loglike: float
+) -> Outcome:
+    effort, k = optimiser.effort, len(x)
+    try:
+        point = np.append(coordinates.of_unconstrained(x), found.x[k:])
+        slope = optimiser.gradient(point, found.scales)[1] / found.scales
+        slope = _chain(coordinates.of_unconstrained, x, slope[:k])
+    except BAD_POINT:  # on a bound
+        slope = np.full(k, np.nan)
+    return Outcome(x, loglike, slope, found.ending, (effort[0], found.iterations))
+
+
+def _chain(function: Callable[[Array], Array], x: Array, slope: Array) -> Array:
+    """A gradient in function(x), as one in x."""
+    steps, centre = -1e-7 * np.where(x == 0, 1, x), function(x)
+    return np.array([slope @ (function(x + move) - centre) for move in np.diag(steps)]) / steps
+
+
+def improve(
+    model: Any, loglike: Callable[[Array], float], x: Array, max_iter: int
+) -> Outcome | None:
+    """A search from where another has ended; None if the slope there is zero."""
+    with suppress(Unsupported):
+        return search(model, x, max_iter, local=True)
+    coordinates = Coordinates(Transform(model), x, None)
+    optimiser = called_optimiser(lambda values: loglike(values["0"].copy()), coordinates.layout)
+    if optimiser.value(x) == -np.inf:
+        return None
+    slope = optimiser.gradient(x, optimiser.scales(x)[1])[1]
+    if slope @ slope < _LEVEL:
+        return None
+    found = maximise(optimiser, x, max_iter)
+    return _report(optimiser, coordinates, found, found.x, found.loglike)
