@@ -235,6 +235,24 @@ cdef class Run(Pass):
             note_imprecision(&self.f, b.repair.failed_period)
         return outputs
 
+    def smoothed_means(self):
+        """The smoothed means and r alone, which need no N. None if the filter fails."""
+        cdef Smoother* b = &self.backward
+        cdef idx n = self.n, m = self.system.model.m
+        self.check_memory("The smoother's output", n, 2, 0, True)
+        prepare_backward(&self.system.model, self.system.arena)
+        self.may_collapse = True
+        self.start(n, True, True)
+        cdef dict outputs = self.record(n, 0)
+        if self.f.status != FINE:
+            return None
+        allocate_smoother(b, self.arena, &self.f)
+        b.mean, b.scores = new_output(outputs, "means", n, m), new_output(outputs, "scores", n, m)
+        if self.augmented.split_periods:
+            allocate_column_smoother(&self.column_smoother, self.arena, &self.augmented)
+        self.go_back()
+        return outputs["means"], outputs["scores"]
+
     cdef int go_back(self) except -1:
         cdef Smoother* b = &self.backward
         cdef unsigned mode
@@ -281,25 +299,3 @@ cdef class Run(Pass):
                               start + 2 * draw * m, shock + draw * n * m, normal + draw * n * p, n)
             self.go_back()
         return outputs
-
-
-def simulate_states(System system not None, cnp.ndarray starts not None,
-                    cnp.ndarray shocks not None):
-    """States (draws, n, m) from first states (draws, m) and draws of R n[t], (draws, n, m)."""
-    cdef const Model* s = &system.model
-    cdef idx draws = len(starts), n = len(shocks[0]), m = s.m, draw
-    cdef const double* start = buffer_of(starts, draws * m)
-    cdef const double* shock = buffer_of(shocks, draws * n * m)
-    if n == 0 or 0 < s.periods < n:
-        raise ValueError("the model does not cover these periods")
-    cdef dict outputs = {}
-    cdef double* states = new_output(outputs, "states", draws, n, m)
-    cdef Arena arena = Arena()
-    cdef double* row = arena.zeros(padded(m))
-    cdef Moments x
-    allocate_moments(&x, arena, m)
-    with nogil:
-        for draw in range(draws):
-            copy_values(states + draw * n * m, start + draw * m, m)
-            propagate(s, &x, row, states + draw * n * m, shock + draw * n * m, n)
-    return outputs["states"]

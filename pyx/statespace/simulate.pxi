@@ -3,21 +3,72 @@
 # Needs arena, vectors, products, transition, system, observations, filter, columns and
 # augmented_filter.
 
+cimport numpy as cnp
 from libc.math cimport sqrt
 
 from simd cimport padded
 
 
-cdef void propagate(const Model* s, Moments* x, double* row, double* states, const double* shocks,
-                    idx n) noexcept nogil:
-    """Fill states[1:] from states[0]: a[t+1] = c + T a[t] + shocks[t]."""
+cdef void propagate(const Model* s, Moments* x, double* row, Path selection, idx r, double* states,
+                    const double* shocks, idx steps) noexcept nogil:
+    """Fill states[1:] from states[0]: a[t+1] = c + T a[t] + R shocks[t]. No R' means R = I."""
     cdef idx m = s.m, t
     copy_values(x.mean, states, m)
-    for t in range(n - 1):
-        copy_values(row, shocks + t * m, m)
-        add_scaled(row, 1, at(s.state_intercept, t), m)
+    for t in range(steps):
+        if selection.data == NULL:
+            copy_values(row, shocks + t * m, m)
+            add_scaled(row, 1, at(s.state_intercept, t), m)
+        else:
+            row_product(row, at(s.state_intercept, t), 1, shocks + t * r, 1, at(selection, t), r, m,
+                        padded(m))
         step_mean(&s.forward, t, x, row, m, False)
         copy_values(states + (t + 1) * m, x.mean, m)
+
+
+cdef void add_signals(const Model* s, const double* states, double* observations,
+                      idx n) noexcept nogil:
+    """observations[t] += d + Z states[t]"""
+    cdef idx t, i
+    for t in range(n):
+        for i in range(s.p):
+            observations[t * s.p + i] += at(s.obs_intercept, t)[i] + scalar_dot(
+                at(s.design, t) + i * padded(s.m), states + t * s.m, s.m)
+
+
+def simulate_states(System system not None, cnp.ndarray starts not None,
+                    cnp.ndarray shocks not None, cnp.ndarray selection=None,
+                    cnp.ndarray errors=None):
+    """States (draws, n, m) from first states (draws, m) and draws of R n[t], (draws, n, m).
+
+    With `selection`, a stack of R', the shocks are the n[t], and the states go on to period n.
+    `errors`, (draws, n, p), are turned into the observations in place.
+    """
+    cdef const Model* s = &system.model
+    cdef idx draws = len(starts), n = len(shocks[0]), m = s.m, r = m, rows = n, draw
+    if n == 0 or 0 < s.periods < n or selection is not None and len(selection) not in (1, n):
+        raise ValueError("the model does not cover these periods")
+    cdef Arena arena = Arena()
+    cdef Path loadings = Path(NULL, 0)
+    if selection is not None:
+        r, rows = len(selection[0]), n + 1
+        loadings = Path(buffer_of(selection, len(selection) * r * m), (len(selection) > 1) * r * m)
+        pack_path(&loadings, arena, loadings, n, r, m)
+    cdef const double* start = buffer_of(starts, draws * m)
+    cdef const double* shock = buffer_of(shocks, draws * n * r)
+    cdef double* observations = NULL if errors is None else buffer_of(errors, draws * n * s.p)
+    cdef dict outputs = {}
+    cdef double* states = new_output(outputs, "states", draws, rows, m)
+    cdef double* row = arena.zeros(padded(m))
+    cdef Moments x
+    allocate_moments(&x, arena, m)
+    with nogil:
+        for draw in range(draws):
+            copy_values(states, start + draw * m, m)
+            propagate(s, &x, row, loadings, r, states, shock + draw * n * r, rows - 1)
+            if observations != NULL:
+                add_signals(s, states, observations + draw * n * s.p, n)
+            states += rows * m
+    return outputs["states"]
 
 
 cdef void replay_errors(Filter* f, const Augmented* k, double* row, double* errors,
