@@ -30,6 +30,7 @@ class Notes:
     slope: tuple[Any, Slope] | None = None  # of the last complex step, with what it depends on
     skipped_filter: Skipped | None = None
     skipped_smoother: Skipped | None = None
+    declined: bool = False  # the last call was counted as statsmodels', and has yet to run there
     searching: bool = False
     start_loglike: float | None = None
 

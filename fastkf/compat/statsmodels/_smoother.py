@@ -6,19 +6,22 @@ from typing import Any
 import numpy as np
 
 from fastkf.compat.statsmodels import _likelihood, _scores
+from fastkf.compat.statsmodels._audit import Audited
 from fastkf.compat.statsmodels._dispatch import warn_of
 from fastkf.compat.statsmodels._gradient import Slope, all_numbers, find_slope
 from fastkf.compat.statsmodels._internals import Skipped
 from fastkf.compat.statsmodels._output import FastOutput
 from fastkf.compat.statsmodels._reading import start_blocks
 from fastkf.compat.statsmodels._record import NoLikelihood, Unsupported
+from fastkf.compat.statsmodels._simulation import FastPaths
+from fastkf.compat.statsmodels._simulation_smoother import FastSimulationSmoother
 
 # A complex step moves the real parts by its square, so those of one gradient differ this little.
 _SAME_POINT = 1e-13
 _LOGLIKE = Skipped("loglike", {})
 
 
-class FastSmoother(FastOutput):
+class FastSmoother(Audited, FastOutput, FastPaths, FastSimulationSmoother):
     def loglike(self, **options: Any) -> Any:
         notes = self._notes
         try:
