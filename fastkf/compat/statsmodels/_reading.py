@@ -4,11 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastkf._arrays import DOUBLE_TOLERANCE, Array, finite_copy, tidy_covariances
+from fastkf._arrays import DOUBLE_TOLERANCE, Array, check_covariance, finite_copy, tidy_covariances
 from fastkf._errors import InputError, NumericalError
 from fastkf._kernels import kalman
 from fastkf.compat.statsmodels._record import NoLikelihood, Unsupported
-from fastkf.statespace import check_prior, solve_stationary
+from fastkf.statespace import solve_stationary
+
+# Forecasts start from a T P T' whose zeros are the round-off of sums of its largest variance.
+_START_SLACK = 1e-13
 
 
 class Model(NamedTuple):
@@ -107,7 +110,7 @@ def _fill_start(model: Model, states: slice, block: Any, real_part: bool) -> Non
             if kind == "known":
                 given = block.stationary_cov
                 cov = finite_copy(given.real if real_part else given, "")
-                check_prior(cov[None], given)
+                check_covariance(cov[None], "", given, _START_SLACK * cov.max())
             elif 0 <= block.approximate_diffuse_variance < np.inf:
                 cov = block.approximate_diffuse_variance * np.eye(block.k_states)
             else:
