@@ -13,12 +13,13 @@ from fastkf.compat.statsmodels._factor import FastFactor
 from fastkf.compat.statsmodels._fit import FastFit
 from fastkf.compat.statsmodels._simulation import FastSimulate
 from fastkf.compat.statsmodels._smoother import FastSmoother
+from fastkf.compat.statsmodels._states import FastWrap
 
 BORROWED: WeakSet[Any] = WeakSet()  # models and their ssm, accelerated until a block ends
 
 # Each overrides methods of its one base, and comes just before that base among a model's classes,
 # so that a subclass's own methods run first. It adds no name that the base lacks.
-_LAYERS: tuple[Any, ...] = (FastFactor, FastFit, FastSimulate)
+_LAYERS: tuple[Any, ...] = (FastFactor, FastFit, FastSimulate, FastWrap)
 
 _set_class = object.__dict__["__class__"].__set__
 
