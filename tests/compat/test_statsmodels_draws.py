@@ -114,7 +114,7 @@ def test_simulated_paths_follow_the_recursion():
         {"initial_state": np.ones((1, 2)), "repetitions": 3},
         {"nsimulations": 0},
         {"nsimulations": N + 1},
-        {"colour": "red"},
+        {"params": [1, 1, 0.5, 1]},
     ],
 )
 def test_bad_requests_raise_statsmodels_errors(options):

@@ -105,3 +105,11 @@ def test_a_wrong_method_is_refused(method):
     model = fk.accelerate(build())
     with pytest.raises(ValueError, match="method"):
         model.fit(start(model), mstep_method=method)
+
+
+@pytest.mark.parametrize("ar1", [False, True])
+def test_a_block_leaves_the_start_as_it_is(ar1):
+    """It is found by finite differences, which magnify round-off by 1e5."""
+    with fk.accelerated():
+        ours = build(1, idiosyncratic_ar1=ar1).start_params
+    assert_same(ours, build(1, idiosyncratic_ar1=ar1).start_params, 1e-8)

@@ -21,9 +21,9 @@ class Audited(Dispatcher):
             self._notes.declined = False
         super()._initialize_state(*arguments, **options)
 
-    def _count(self, step: str, reason: str) -> None:
+    def _count(self, step: str, reason: str, *calls: int) -> None:
         self._notes.declined = bool(reason)
-        super()._count(step, reason)
+        super()._count(step, reason, *calls)
 
     def _note_reader(self, caller: str) -> None:
         if caller in _READERS:

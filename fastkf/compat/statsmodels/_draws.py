@@ -18,17 +18,31 @@ from fastkf.compat.statsmodels._record import Unsupported
 # The keyword of a seed: statsmodels 0.15 renamed it.
 SEED = list(signature(simulation_smoother.SimulationSmoother.simulator).parameters)[-1]
 generator_of = simulation_smoother.check_random_state
+VARIATES = (
+    "measurement_disturbance_variates",
+    "state_disturbance_variates",
+    "initial_state_variates",
+)
+_FEW = 16  # columns, up to which a matrix product is as quick as scaling each
 
 
 class Source(NamedTuple):
     """Where the errors, the shocks or the first state come from."""
 
-    given: Any  # None to draw standard normals
-    transformed: Any  # those given already have their covariance, and the state its mean
+    given: Any = None  # or else standard normals are drawn
+    final: bool = False  # those given already have their covariance, and the state its mean
 
-    @property
-    def final(self) -> bool:
-        return self.given is not None and bool(self.transformed)
+
+_DRAWN = Source()
+
+
+def sources(options: dict[str, Any], names: Sequence[str]) -> list[Source]:
+    return [
+        _DRAWN
+        if options.get(name) is None
+        else Source(options[name], bool(options.get(f"pretransformed_{name}")))
+        for name in names
+    ]
 
 
 def read_variates(given: Any, size: int) -> Array:
@@ -55,7 +69,7 @@ def draw(generator: Any, given: Sequence[Any], sizes: Sequence[int], count: int)
 
 def roots(covariances: Array, name: str) -> Array:
     """The Cholesky factors of a stack, as LAPACK leaves them even where it fails."""
-    if covariances.shape[1] == 1 and covariances.min() >= 0:
+    if covariances.shape[1] == 1 and min(covariances.ravel().tolist()) >= 0:
         return np.sqrt(covariances)
     if len(covariances) > 1:
         try:
@@ -79,13 +93,17 @@ def _root(cov: Array, name: str) -> Array:
     return root if len(cov) > 1 or not failed else np.full((1, 1), np.nan)
 
 
+def correlated(stack: Array) -> bool:
+    return bool(np.count_nonzero(stack) > np.count_nonzero(stack.diagonal(0, 1, 2)))
+
+
 def coloured(normals: Array, factors: Array | None, size: int) -> Array:
     """(draws, n, size), from rows of normals and a factor for all periods or for each."""
     normals = normals.reshape(len(normals), -1, size)
     if factors is None:
         return normals.copy()
-    if size == 1:
-        return np.multiply(normals, factors[:, 0], order="C")
+    if size == 1 or (size > _FEW and not correlated(factors)):
+        return np.multiply(normals, factors.diagonal(0, 1, 2), order="C")
     return np.ascontiguousarray(times(factors, normals))
 
 

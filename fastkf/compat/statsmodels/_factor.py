@@ -4,6 +4,7 @@ from functools import wraps
 from typing import Any, NamedTuple
 
 import numpy as np
+from statsmodels.tsa.statespace._quarterly_ar1 import QuarterlyAR1
 from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 
 from fastkf._arrays import Array
@@ -32,6 +33,14 @@ class FastFactor(DynamicFactorMQ):  # type: ignore[misc]
             except Unsupported:
                 pass
         return super()._em_maximization_step(res, params0, mstep_method=mstep_method)
+
+
+class UsualSearch(QuarterlyAR1):  # type: ignore[misc]
+    """The start of a quarterly error is a search cut short, so it must take statsmodels' path."""
+
+    @wraps(QuarterlyAR1.fit)
+    def fit(self, *arguments: Any, **options: Any) -> Any:
+        return super().fit(*arguments, **{"approx_grad": True, "maxiter": 50} | options)
 
 
 def _overrides(model: Any, name: str) -> bool:

@@ -1,6 +1,6 @@
 """`simulate`, of a model and of its `ssm`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial, wraps
 from inspect import signature
 from typing import Any
@@ -15,22 +15,13 @@ from fastkf._arrays import Array
 from fastkf._kernels import kalman
 from fastkf.compat.statsmodels import _draws
 from fastkf.compat.statsmodels._dispatch import Dispatcher
-from fastkf.compat.statsmodels._draws import SEED, Source
+from fastkf.compat.statsmodels._draws import SEED, VARIATES, Source, sources
 from fastkf.compat.statsmodels._reading import stacks, start_blocks
 from fastkf.compat.statsmodels._record import Unsupported
 
 _BLOCK = 2**15  # numbers in the repetitions that are made together, so that they stay in cache
 _DEFAULTS = {p.name: p.default for p in [*signature(MLEModel.simulate).parameters.values()][1:-1]}
 _SHOCKS = "measurement_shocks", "state_shocks", "initial_state"
-VARIATES = (
-    "measurement_disturbance_variates",
-    "state_disturbance_variates",
-    "initial_state_variates",
-)
-
-
-def sources(options: dict[str, Any], names: Sequence[str]) -> list[Source]:
-    return [Source(options.get(name), options.get(f"pretransformed_{name}")) for name in names]
 
 
 class Paths:
@@ -44,7 +35,7 @@ class Paths:
         start_blocks(ssm)
         p, r, m = ssm.k_endog, ssm.k_posdef, ssm.k_states
         self.count, self.widths, self.sizes = count, (p, r), (n * p, n * r, m)
-        self.block = max(1, _BLOCK // (n * (p + r + m)))
+        self.block = max(8, _BLOCK // (n * (p + r + m)))  # eight fill a cache line of the result
         errors, shocks, start = origins
         self.given = [
             None if source.given is None else _draws.read_variates(source.given, size)
@@ -181,7 +172,7 @@ def _simulate(model: Any, first: int, call: dict[str, Any]) -> Array:
 def _one_by_one(draws: Array, ssm: Any, origins: list[Source], seed: Any) -> None:
     """Fill `draws` from statsmodels' own simulator."""
     errors, shocks, starts = (source.given for source in origins)
-    flags = [source.transformed for source in origins]
+    flags = [source.final for source in origins]
     simulator = ssm.simulator(len(draws), seed)
     for k in range(draws.shape[2]):
         start = None if starts is None else starts[:, k if starts.shape[1] > 1 else 0]

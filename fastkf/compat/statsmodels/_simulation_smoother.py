@@ -19,11 +19,10 @@ from fastkf._kernels import kalman
 from fastkf.compat import times, turned
 from fastkf.compat.statsmodels import _draws, _likelihood
 from fastkf.compat.statsmodels._dispatch import Dispatcher
-from fastkf.compat.statsmodels._draws import SEED
+from fastkf.compat.statsmodels._draws import SEED, VARIATES, Source, sources
 from fastkf.compat.statsmodels._likelihood import Task
 from fastkf.compat.statsmodels._reading import Model, start_blocks
 from fastkf.compat.statsmodels._record import Unsupported
-from fastkf.compat.statsmodels._simulation import VARIATES, sources
 
 _SIGNATURE = signature(peer.SimulationSmoothResults.simulate)
 _OPTIONS = {"simulation_output", SEED, *VARIATES, *[f"pretransformed_{name}" for name in VARIATES]}
@@ -93,25 +92,22 @@ def _read(smoother: Any, options: dict[str, Any]) -> Task:
     if len(task.y) != compiled.nobs or smoother.model.filter_timing:
         raise Unsupported("the model changed after its simulation smoother was made")
     univariate = settings.filter_method & flags.FILTER_UNIVARIATE or task.model.diffuse_states
-    if univariate and smoother.simulate_disturbance and _correlated(task.model.obs_cov):
+    if univariate and smoother.simulate_disturbance and _draws.correlated(task.model.obs_cov):
         raise Unsupported("statsmodels' univariate filter decorrelates the measurement errors")
     if compiled.has_missing:  # statsmodels then smooths its own copy of the data
         return task._replace(y=np.asarray(compiled.secondary_simulated_model.obs).T)
     return task
 
 
-def _correlated(covariances: Array) -> bool:
-    return bool(np.count_nonzero(covariances) > np.count_nonzero(covariances.diagonal(0, 1, 2)))
-
-
 def _simulate(smoother: Any, options: dict[str, Any]) -> None:
-    """If this gives up after drawing, `options` holds the variates for statsmodels to use."""
     ssm, task = smoother.model, _read(smoother, options)
     model, y = task.model, task.y
     selection, state_cov = [view.astype(np.float64) for view in task.shocks]
     (n, p), (m, r) = y.shape, selection.shape[1:]
     given = sources(options, VARIATES)
-    errors, shocks, start = _variates(smoother, options, (n * p, n * r, m))
+    errors, shocks, start = variates = _variates(
+        smoother, given, options.get(SEED), (n * p, n * r, m)
+    )
     factors = (
         None if given[0].final else _draws.roots(model.obs_cov, "the measurement errors"),
         None if given[1].final else _draws.roots(state_cov, "the state shocks"),
@@ -139,7 +135,12 @@ def _simulate(smoother: Any, options: dict[str, Any]) -> None:
     output = smoother.simulation_output
     if output:
         rest = y - generated
-        means, scores = _smooth(model, rest, np.zeros(m) if gaps else model.mean)
+        try:
+            means, scores = _smooth(model, rest, np.zeros(m) if gaps else model.mean)
+        except Unsupported:  # the generator has moved on, so statsmodels must use these
+            for name, source, values in zip(VARIATES, given, variates, strict=True):
+                options |= {name: values[0], f"pretransformed_{name}": source.final}
+            raise
     vars(smoother).update(
         _generated_measurement_disturbance=errors,
         _generated_state_disturbance=shocks,
@@ -152,18 +153,15 @@ def _simulate(smoother: Any, options: dict[str, Any]) -> None:
     )
 
 
-def _variates(smoother: Any, options: dict[str, Any], sizes: tuple[int, ...]) -> list[Array]:
+def _variates(
+    smoother: Any, origins: list[Source], seed: Any, sizes: tuple[int, ...]
+) -> list[Array]:
     given = [
-        None if options.get(name) is None else _draws.read_variates(options[name], size)
-        for name, size in zip(VARIATES, sizes, strict=True)
+        None if source.given is None else _draws.read_variates(source.given, size)
+        for source, size in zip(origins, sizes, strict=True)
     ]
-    seed = options.get(SEED)
     generator = getattr(smoother, SEED) if seed is None else _draws.generator_of(seed)
-    variates = _draws.draw(generator, given, sizes, 1)
-    for name, known, values in zip(VARIATES, given, variates, strict=True):
-        if known is None:
-            options[name], options[f"pretransformed_{name}"] = values[0], False
-    return variates
+    return _draws.draw(generator, given, sizes, 1)
 
 
 def _start_root(ssm: Any, model: Model) -> Array:

@@ -32,15 +32,20 @@ class FastWrap(MLEModel):  # type: ignore[misc]
             return super()._wrap_results(*call)
         covariances = {name: getattr(result, name, None) for name in _ARRAYS}
         covariances = {name: cov for name, cov in covariances.items() if cov is not None}
-        vars(result).update(dict.fromkeys(covariances))  # what is absent gets no labels
+        _assign(result, dict.fromkeys(covariances))  # what is absent gets no labels
         try:
             wrapped = super()._wrap_results(*call)
         finally:
-            vars(result).update(covariances)
+            _assign(result, covariances)
         results = wrapped._results
-        vars(results).update(covariances)
+        _assign(results, covariances)
         results._states = States(results._states, covariances)
         return wrapped
+
+
+def _assign(results: Any, attributes: dict[str, Any]) -> None:
+    for name, value in attributes.items():
+        setattr(results, name, value)
 
 
 def _can_defer(model: Any, result: Any, *classes: Any) -> bool:
