@@ -1,6 +1,5 @@
 """Paths of a statsmodels representation, from the variates that statsmodels would use."""
 
-import warnings
 from collections.abc import Sequence
 from inspect import signature
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from scipy.linalg.lapack import dpotrf
 from statsmodels.tsa.statespace import simulation_smoother
 
 from fastkf._arrays import Array
-from fastkf._errors import FastKFWarning
+from fastkf._errors import warn_caller
 from fastkf._kernels import kalman
 from fastkf.compat import times, turned
 from fastkf.compat.statsmodels._record import Unsupported
@@ -83,12 +82,10 @@ def _root(cov: Array, name: str) -> Array:
     root: Array
     root, failed = dpotrf(cov, lower=True)
     if failed and not abs(root @ root.T - cov).max() <= 1e-6 * abs(cov).max():
-        warnings.warn(
+        warn_caller(
             f"The covariance of {name} is not positive definite, and statsmodels' factor of it "
             "gives these draws another covariance. Add a tiny number to its diagonal, or pass "
-            "draws of your own.",
-            FastKFWarning,
-            stacklevel=2,
+            "draws of your own."
         )
     return root if len(cov) > 1 or not failed else np.full((1, 1), np.nan)
 
