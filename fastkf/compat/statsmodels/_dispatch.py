@@ -82,8 +82,6 @@ class Dispatcher(SimulationSmoother):  # type: ignore[misc]
             raise Unsupported("the matrices are complex or in single precision")
         model = read_model(self, views, real_part=prefix == "z")
         concentrated = bool(self.filter_method & flags.FILTER_CONCENTRATED)
-        if concentrated and model.diffuse_states:
-            raise Unsupported("the scale is concentrated out with an exact diffuse start")
         return Task(model, y, min(int(burn), len(y)), concentrated, views[2:4], prefix == "z")
 
 

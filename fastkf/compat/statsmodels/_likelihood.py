@@ -40,15 +40,15 @@ def loglike(task: Task) -> float:
     check(run)
     if not task.concentrated:
         return run.loglike
-    count, _, log_det, _ = run.sums
-    return -0.5 * (count * (LOG_TWO_PI + math.log(_scale(run)) + 1) + log_det)
+    count, diffuse, log_det, _ = run.sums
+    return -0.5 * (count * LOG_TWO_PI + (count - diffuse) * (math.log(_scale(run)) + 1) + log_det)
 
 
 def _scale(run: Run) -> float:
-    count, _, _, squares = run.sums
-    if not (count > 0 and squares > 0):
+    count, diffuse, _, squares = run.sums
+    if not (count > diffuse and squares > 0):
         raise Unsupported("no prediction error is left to estimate the scale")
-    return squares / count
+    return squares / (count - diffuse)
 
 
 def at_best_scale(task: Task) -> tuple[Model, float]:
