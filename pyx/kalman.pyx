@@ -44,6 +44,7 @@ include "statespace/deferred_collapse.pxi"
 include "statespace/round_off.pxi"
 include "statespace/totals.pxi"
 include "statespace/augmented_filter.pxi"
+include "statespace/entries.pxi"
 include "statespace/smoother.pxi"
 include "statespace/repair.pxi"
 include "statespace/column_smoother.pxi"
@@ -60,12 +61,20 @@ cdef double MISSING = NAN
 cdef tuple FILTER_COVARIANCES = ("predicted_cov", "filtered_cov")
 
 
+cdef double* new_zeros(dict outputs, str name, idx rows, idx second, idx third=-1) except NULL:
+    """new_output(), of zeros that take no memory until they are written."""
+    cdef cnp.npy_intp[3] shape = [rows, second, third]
+    outputs[name] = cnp.PyArray_ZEROS(2 + (third >= 0), shape, cnp.NPY_DOUBLE, 0)
+    return <double*>cnp.PyArray_DATA(outputs[name])
+
+
 @cython.final
 cdef class Run(Pass):
     """One use of a System on data y of shape (n,) or (n, p). Call one method, once."""
 
     cdef System system
     cdef Repair repair
+    cdef bint by_entry  # see filter_entries()
 
     def __cinit__(self, System system not None, cnp.ndarray y not None):
         self.system = system
@@ -95,12 +104,18 @@ cdef class Run(Pass):
         cdef idx m = self.f.model.m, p = self.f.model.p, columns = self.f.model.columns, j
         cdef dict outputs = {}
         out.first = self.f.t
-        out.predicted_mean = new_output(outputs, "predicted_mean", rows, m)
-        out.predicted_cov = new_outputs(outputs, covariances, rows, m)
+        out.predicted_mean = new_output(outputs, "predicted_mean", rows + self.by_entry, m)
+        out.predicted_cov = new_outputs(outputs, covariances, rows + self.by_entry, m)
         out.filtered_mean = new_output(outputs, "filtered_mean", rows, m)
-        out.filtered_cov = out.predicted_cov + rows * m * m
+        out.filtered_cov = out.predicted_cov + (rows + self.by_entry) * m * m
         out.loglike = new_output(outputs, "loglike_obs", rows)
-        if start_rows > 0:
+        if self.by_entry:
+            k.start_rows, k.diffuse_cov = rows, NULL
+            k.signal_cov = new_output(outputs, "predicted_signal_cov", rows, p, p)
+            out.innovations = new_zeros(outputs, "innovations", rows, p, 3)
+            if k.split and k.columns.finite < columns:
+                k.diffuse_cov = new_zeros(outputs, "predicted_diffuse_cov", rows + 1, m, m)
+        elif start_rows > 0:
             k.start_rows = start_rows
             k.predicted_diffuse = new_output(outputs, "predicted_diffuse", start_rows, columns, m)
             k.filtered_diffuse = new_output(outputs, "filtered_diffuse", start_rows, columns, m)
@@ -113,6 +128,9 @@ cdef class Run(Pass):
                 if not (isfinite(out.filtered_mean[j])
                         and isfinite(out.filtered_cov[j * m + j % m])):
                     self.f.status = OVERFLOW
+        if self.by_entry and self.f.status == FINE and self.f.t == self.n:
+            write_state(k, &self.f, out.predicted_mean, out.predicted_cov, NULL)
+            write_diffuse_cov(k, &self.f)
         return outputs
 
     cdef int check_memory(self, str purpose, double rows, idx matrices, idx start_rows,
@@ -136,10 +154,14 @@ cdef class Run(Pass):
                 try_deferred(q, &self.augmented.columns, self.augmented.tolerance)
                 self.f.sums = Sums(-waiting.count, -waiting.log_det, 1 / waiting.product,
                                    -waiting.squares)
+            self.burnt_diffuse = informed_columns(&self.augmented).finite - (
+                self.f.model.finite_columns)
         self.filter_to(self.n)
 
-    def tangent(self, tuple changes not None, cnp.ndarray start_cov not None):
-        """(n, 4): each period's sums of log F and of v^2 / F, each followed by its derivative.
+    def tangent(self, tuple changes not None, cnp.ndarray start_cov not None,
+                cnp.ndarray vague=None):
+        """(n, 5): each period's sums of log F and of v^2 / F, each followed by its derivative,
+        and its count of diffuse entries. `vague` are variances that add to `start_cov`.
 
         None unless the errors are uncorrelated, and every F safely positive.
         """
@@ -148,12 +170,12 @@ cdef class Run(Pass):
             return None
         cdef Tangent g
         cdef dict outputs = {}
-        cdef double* terms = new_output(outputs, "terms", self.n, 4)
+        cdef double* terms = new_output(outputs, "terms", self.n, TERMS)
         cdef idx first = 0
         cdef bint fine = True
         cdef unsigned mode
         self.start(self.n)
-        allocate_tangent(&g, self.arena, s, self.n, changes, start_cov)
+        allocate_tangent(&g, self.arena, s, self.n, changes, start_cov, vague)
         while fine and first < self.n:
             with nogil:
                 mode = flush_subnormals()
@@ -179,6 +201,20 @@ cdef class Run(Pass):
         self.start(self.n, True)
         return self.record(self.n, start_rows)
 
+    def filter_entries(self, idx rows):
+        """The filter's arrays for the next `rows` periods. Call it until the data end.
+
+        They include the entries' innovations, Z P Z' for the fragile periods, and any P_inf. The
+        moments have one more row, which at the end of the data holds the last prediction.
+        """
+        if self.arena is None:
+            self.by_entry = self.reader.keeps_order = True
+            self.start(self.n, True)
+        if not (self.by_entry and 0 < rows <= self.n - self.f.t):
+            raise ValueError("the run does not have these periods")
+        self.check_memory("The filter's output", rows, 2, 0, False)
+        return self.record(rows, 0)
+
     def forecast(self, idx steps):
         """The filter's arrays for `steps` periods after the data."""
         self.check_memory("This forecast", steps, 2, steps, False)
@@ -196,27 +232,51 @@ cdef class Run(Pass):
 
     def smooth(self, bint steps=False, idx start_rows=0):
         """The filter's and smoother's arrays; with `steps`, also r, N and lag-one covariances."""
+        return self.smooth_all(steps, True, steps, start_rows)
+
+    def smooth_steps(self, bint covariances, bint lags, bint by_entry):
+        """smooth(steps=True) with fewer matrices if asked, and with r and N before the data.
+
+        `by_entry` adds the arrays of filter_entries(), each entry's smoothing error, and Z V Z'
+        for the fragile periods. Without it many series may be collapsed.
+        """
+        cdef idx m = self.system.model.m
+        self.by_entry = self.reader.keeps_order = by_entry
+        self.may_collapse = not by_entry
+        outputs = self.smooth_all(True, covariances or lags, lags, self.n * by_entry)
+        if self.f.status == FINE:
+            outputs["first_score"] = write_matrix(self.backward.score.mean, 1, m)[0]
+            outputs["first_information"] = write_matrix(self.backward.score.cov, m, m)
+        return outputs
+
+    cdef dict smooth_all(self, bint steps, bint covariances, bint lags, idx start_rows):
         cdef Smoother* b = &self.backward
         cdef ColumnSmoother* w = &self.column_smoother
         cdef idx n = self.n, m = self.system.model.m, p = self.system.model.p, j
-        self.check_memory("The smoother's output", n, 3 + 2 * steps, start_rows, True)
+        self.check_memory("The smoother's output", n, 2 + covariances * (1 + steps) + lags,
+                          0 if self.by_entry else start_rows, True)
         prepare_backward(&self.system.model, self.system.arena)
         self.start(n, True, True)
-        cdef dict outputs = self.record(n, 0, FILTER_COVARIANCES + ("smoothed_cov",))
+        cdef dict outputs = self.record(n, 0, FILTER_COVARIANCES + ("smoothed_cov",) * covariances)
         if self.f.status != FINE:
             return outputs
         allocate_smoother(b, self.arena, &self.f)
         b.repair = &self.repair
         allocate_repair(b.repair, self.arena, &self.f, &self.augmented)
         b.mean = new_output(outputs, "smoothed_mean", n, m)
-        b.cov = self.f.out.filtered_cov + n * m * m
+        b.cov = self.f.out.filtered_cov + (n + self.by_entry) * m * m if covariances else NULL
         if steps:
             b.scores = new_output(outputs, "scores", n, m)
+        if steps and covariances:
             b.information = new_output(outputs, "information", n, m, m)
+        if lags:
             b.lag_cov = new_output(outputs, "lag_cov", n, m, m)
         if self.augmented.split_periods:
             allocate_column_smoother(w, self.arena, &self.augmented)
-        if start_rows > 0:
+        if self.by_entry:
+            b.errors, w.start_rows = new_zeros(outputs, "smoothing_errors", n, p), n
+            w.signal_cov = new_output(outputs, "smoothed_signal_cov", n, p, p)
+        elif start_rows > 0:
             w.start_rows = min(start_rows, self.augmented.split_periods)
             w.diffuse = new_output(outputs, "smoothed_diffuse", w.start_rows, w.unidentified, m)
             w.signal_cov = new_output(outputs, "smoothed_signal_cov", w.start_rows, p, p)
@@ -227,9 +287,9 @@ cdef class Run(Pass):
             free(self.augmented.records)
             self.augmented.records, self.arena = NULL, None
             self.earliest_collapse = b.repair.run_stop
-            return self.smooth(steps, start_rows)
+            return self.smooth_all(steps, covariances, lags, start_rows)
         for j in range(m if n else 0):  # whatever overflows on the way back stays so
-            if not (isfinite(b.mean[j]) and isfinite(b.cov[j * (m + 1)])):
+            if not (isfinite(b.mean[j]) and (b.cov == NULL or isfinite(b.cov[j * (m + 1)]))):
                 self.f.status, self.f.t = OVERFLOW, 0
         if b.repair.failed_period >= 0:
             note_imprecision(&self.f, b.repair.failed_period)
@@ -271,7 +331,7 @@ cdef class Run(Pass):
         factorise_all(&self.repair.factor, self.system.model.start_cov, padded(m), m)
         for j in range(m):
             write_root_row(&self.repair.factor, j, m, start_root + j * padded(m))
-        b.cov = b.lag_cov = NULL
+        b.cov = b.information = b.lag_cov = NULL
         for draw in range(draws):
             b.mean = errors + draw * n * m
             b.filtered_mean, b.scores = b.mean, scores + draw * n * m

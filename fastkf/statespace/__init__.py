@@ -1,7 +1,6 @@
 """Linear Gaussian state-space models."""
 
 from fastkf.statespace._backtest import backtest
-from fastkf.statespace._disturbances import shock_cov, shock_mean
 from fastkf.statespace._forecast import Forecast, check_request, series_forecast
 from fastkf.statespace._gradient import PARTS, Gradient, find_gradient, new_workspace
 from fastkf.statespace._initial import Initial, Start, check_prior
@@ -25,7 +24,7 @@ from fastkf.statespace._sample import (
     read_series,
     skipped_periods,
 )
-from fastkf.statespace._scores import find_scores
+from fastkf.statespace._scores import find_scores, has_covariances, tangent_sums
 from fastkf.statespace._simulation import Simulation
 from fastkf.statespace._stationary import solve_stationary, stationary_change
 from fastkf.statespace._steady_state import SteadyState

@@ -75,13 +75,29 @@ def _tangent(matrices: Matrices, start: Start, y: Array, change: list[Array]) ->
         )
     model = [*matrices[:2], matrices.noise, *matrices[4:7], start.mean, start.cov]
     moves = [transition, design, noise, obs_cov, *intercepts, mean, cov]
-    if _has_covariances(matrices.obs_cov) or _has_covariances(obs_cov):
+    return tangent_sums(model, moves, start.diffuse_states, y)
+
+
+def tangent_sums(
+    model: Sequence[Array],
+    moves: Sequence[Array],
+    diffuse_states: list[int],
+    y: Array,
+    vague: Array | None = None,
+) -> Array | None:
+    """Run.tangent for the arrays of a System and their changes, whatever the errors.
+
+    `vague` is a part of the start's diagonal, to be carried apart from the rest.
+    """
+    if has_covariances(model[3]) or has_covariances(moves[3]):
         model, moves = _errors_as_states(model, 1), _errors_as_states(moves, 0)
-    system = System(*model, start.diffuse_states)  # type: ignore[call-arg, arg-type]
-    return Run(system, y).tangent(tuple(moves), model[-1])
+        vague = None if vague is None else np.pad(vague, (0, len(model[6]) - len(vague)))
+    cov = model[7] if vague is None else model[7] - np.diag(vague)
+    system = System(*model[:7], cov, diffuse_states)  # type: ignore[call-arg, arg-type]
+    return Run(system, y).tangent(tuple(moves), cov, vague)
 
 
-def _has_covariances(stack: Array) -> bool:
+def has_covariances(stack: Array) -> bool:
     return bool(np.count_nonzero(stack) > np.count_nonzero(stack.diagonal(0, 1, 2)))
 
 

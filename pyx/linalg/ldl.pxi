@@ -11,6 +11,7 @@ from simd cimport BLAS_SIZE, LANES, padded
 
 cdef double NULL_SHARE = 1e-12  # a smaller share is the round-off of zero
 cdef double PIVOT_SHARE = 0.1  # variables keep their order until a share falls below this
+cdef double URGENT_SHARE = 1e-7  # or this, where a caller reports what the order decides
 
 cdef enum:
     PANEL = 16  # rows of a large factor that share one product with the rows above
@@ -19,6 +20,7 @@ cdef enum:
 cdef struct Ldl:
     # cov[order, order] = (I + U)' diag(variance) (I + U)
     idx ld
+    bint keeps_order
     idx* order
     double* upper  # U, strictly upper triangular, rows of stride ld
     double* variance
@@ -31,7 +33,7 @@ cdef inline bint uses_panels(idx size) noexcept nogil:
 
 cdef int allocate_ldl(Ldl* f, Arena arena, idx size) except -1 nogil:
     prepare_products(size)
-    f.ld = padded(size)
+    f.ld, f.keeps_order = padded(size), False
     f.order = arena.indices(size)
     f.upper = arena.empty(size * f.ld)
     f.variance = arena.empty(size)
@@ -94,7 +96,7 @@ cdef double factorise(Ldl* f, const double* cov, idx stride, idx count, idx size
         f.variance[j] = cov[f.order[j] * (stride + 1)]
     for j in range(count):
         share = share_left(f, cov, stride, j)
-        if share < PIVOT_SHARE:
+        if NULL_SHARE < share < URGENT_SHARE if f.keeps_order else share < PIVOT_SHARE:
             pivot(f, cov, stride, j, count)
             share = share_left(f, cov, stride, j)
             in_panels = False  # a panel is for the order that it was begun in

@@ -2,7 +2,7 @@
 # is held as columns, and while an observation might have no variance at all.
 #
 # Needs arena, vectors, products, sparse, transition, system, observations, filter, columns,
-# deferred_collapse, round_off and totals.
+# deferred_collapse, round_off, totals and entries.
 
 from libc.math cimport fabs, isfinite, log, sqrt
 
@@ -44,9 +44,10 @@ cdef struct Augmented:
 
     # For the first `start_rows` rows of output: diffuse columns (columns, m), and Z P Z' (p, p).
     idx start_rows
-    double* predicted_diffuse
+    double* predicted_diffuse  # may be NULL, with the next
     double* filtered_diffuse
     double* signal_cov
+    double* diffuse_cov  # (rows, m, m) the predicted P_inf, over zeros; may be NULL
 
 
 cdef int allocate_augmented(Augmented* k, Arena arena, const Filter* f, idx n, bint writing,
@@ -249,7 +250,7 @@ cdef void write_state(const Augmented* k, const Filter* f, double* means, double
         for j in range(m):
             means[row * m + j] += column(c, c.count + 1)[j]
     write_covariance(covs + row * m * m, cov, m, False)
-    if k.split and row < k.start_rows:
+    if k.split and row < k.start_rows and diffuse != NULL:
         for j in range(c.finite, c.count):
             copy_values(diffuse + (row * c.count + j) * m, column(c, j), m)
 
@@ -265,6 +266,7 @@ cdef void write_prediction(Augmented* k, Filter* f) noexcept nogil:
         write_signal_cov(k.signal_cov + row * p * p, f.model, f.t, unseeded_cov(k, f), c.data,
                          c.stride, c.finite, f.state.work)
     write_state(k, f, f.out.predicted_mean, f.out.predicted_cov, k.predicted_diffuse)
+    write_diffuse_cov(k, f)
 
 
 cdef void write_loglike(Augmented* k, Filter* f, Sums* sums) noexcept nogil:
@@ -348,7 +350,10 @@ cdef void observe_augmented(Augmented* k, Filter* f, Sums* sums) noexcept nogil:
     cdef Entry* entries
     cdef double* gains
     for i in range(begin_period(f, f.t, &entries, &gains, m)):
-        augmented_update(k, f, sums, entries, i, gains + i * padded(m))
+        if f.out.innovations != NULL:
+            update_and_write(k, f, sums, entries, i, gains + i * padded(m))
+        else:
+            augmented_update(k, f, sums, entries, i, gains + i * padded(m))
         if f.status != FINE:
             return
     if k.deferred.open:

@@ -82,6 +82,7 @@ cdef idx collapse_series(Filter* f, idx t, Entry* entries, double* roots) noexce
     cdef Ldl* factor = &c.factor
     cdef idx m = s.m, p = s.p, ld = padded(m), width = padded(p), rank = 0, i, j
     cdef idx count = weigh_errors(c, &f.reader, s, t, f.state.mean)
+    f.set_aside = 0
     if count <= m + 1:
         return -1
     for j in range(m):
@@ -110,7 +111,6 @@ cdef idx collapse_series(Filter* f, idx t, Entry* entries, double* roots) noexce
                            COLLAPSED)
     if not rest > COLLAPSE_SHARE * squares:
         return -1
-    f.sums.count += count - rank
-    f.sums.log_det += dot(c.seen, c.log_variances, p)
-    f.sums.squares += rest
+    cdef Sums aside = Sums(count - rank, dot(c.seen, c.log_variances, p), 1, rest)
+    f.set_aside = close_period(&f.sums, &aside)
     return rank

@@ -23,7 +23,7 @@ cdef struct ColumnSmoother:
     double* unknown  # (unidentified, padded(count)) the directions of d that stay diffuse
     idx unidentified
     idx start_rows  # of two outputs:
-    double* diffuse  # (start_rows, unidentified, m)
+    double* diffuse  # (start_rows, unidentified, m); may be NULL
     double* signal_cov  # (start_rows, p, p)
     const double* error  # (count) added to E d in the last split period; may be NULL
     # Scratch
@@ -34,7 +34,6 @@ cdef struct ColumnSmoother:
     double* covariances  # (padded(count)) of d with an error
     double* rows  # (count, ld)
     double* shift  # (width)
-    double* lag_cross  # (m, ld)
     Ldl factor
 
 
@@ -55,7 +54,6 @@ cdef int allocate_column_smoother(ColumnSmoother* w, Arena arena,
     w.covariances = arena.empty(padded(count))
     w.rows = arena.empty(count * ld)
     w.shift = arena.empty(c.kept)
-    w.lag_cross = arena.empty(c.m * ld)
     return allocate_ldl(&w.factor, arena, count)
 
 
@@ -130,18 +128,17 @@ cdef void write_split_cov(ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
     """V = P - P N P - P W A' - A W' P + A S'S A', after the transition from period t."""
     cdef const Model* s = b.model
     cdef idx m = s.m, ld = padded(m), count = w.count, ldc = padded(count), j
+    subtract_information(b, t, m, False)
     if b.lag_cov != NULL:
-        product(w.lag_cross, NULL, 1, by_columns(w.cross, ld), w.state_part, m, count, m)
-    step_cov(&s.backward, t, &b.score, s.zeros, m, False)
+        product(b.weighted, b.weighted, 1, by_columns(w.cross, ld), w.state_part, m, count, m)
     step_cross(w, b, t)
-    subtract_information(b, m, False)
     product(w.rows, NULL, -1, by_rows(w.cross, ld), b.packed, count, m, m)
     product(b.result, b.result, 1, by_columns(w.rows, ld), w.state_part, m, count, m, True)
     product(b.result, b.result, 1, by_columns(w.state_part, ld), w.rows, m, count, m, True)
     for j in range(w.unidentified):
         snapped_combination(w.directions + j * ld, w.unknown + j * ldc, w.state_part, count, m, ld,
                             UNSEEN)
-        if t < w.start_rows:
+        if t < w.start_rows and w.diffuse != NULL:
             copy_values(w.diffuse + (t * w.unidentified + j) * m, w.directions + j * ld, m)
     if w.unidentified and s.seeds != NULL:
         subtract_seeds(b.result, b.result, &w.forward.columns, w.directions, ld, w.rows)
@@ -153,7 +150,7 @@ cdef void write_split_cov(ColumnSmoother* w, Smoother* b, idx t) noexcept nogil:
             True)
     write_covariance(b.cov + t * m * m, b.result, m, False)
     if b.lag_cov != NULL:
-        write_lag_cov(b, t, w.lag_cross)
+        write_lag_cov(b, t)
     if t < w.forward.diffuse_periods and root_has_cancelled(w, b, t):
         b.repair.failed_period = t
     if has_shrunk(b, t, SUSPECT, m) and repair(b, t) and t < w.start_rows:
@@ -205,9 +202,11 @@ cdef void return_to_start(ColumnSmoother* w, const double* columns, idx m) noexc
 cdef void retract_split_scores(const ColumnSmoother* w, Smoother* b, const Entry* entries,
                                const double* gains, idx count) noexcept nogil:
     cdef idx m = b.model.m, i
+    cdef double error
     for i in range(count - 1, -1, -1):
-        retract_score(b.score.mean, entries + i, w.coefficients[padded(w.count) + i],
-                      gains + i * padded(m), m, False)
+        error = retract_score(b.score.mean, entries + i, w.coefficients[padded(w.count) + i],
+                              gains + i * padded(m), m, False)
+        note_error(b, b.t, entries + i, error)
 
 
 cdef void retract_split_entries(ColumnSmoother* w, Smoother* b, const Entry* entries,

@@ -227,16 +227,12 @@ cdef void write_signal_cov(double* out, const Model* s, idx t, const double* cov
     """out = Z cov Z' + (Z B)(Z B)', for root = B'. Forming B B' first could cancel every digit."""
     cdef idx m = s.m, ld = padded(m), p = s.p, i, j, k
     cdef const double* z = at(s.design, t)
-    cdef double loading
     for i in range(p):
         times_row(work, NULL, z + i * ld, cov, m, False)
-        for j in range(p):
-            out[i * p + j] = dot(work, z + j * ld, m)
-    for k in range(count):
-        for i in range(p):
-            loading = dot(root + k * stride, z + i * ld, m)
-            for j in range(p):
-                out[i * p + j] += loading * dot(root + k * stride, z + j * ld, m)
+        for k in range(count):
+            add_scaled(work, dot(root + k * stride, z + i * ld, m), root + k * stride, m)
+        for j in range(i + 1):
+            out[i * p + j] = out[j * p + i] = dot(work, z + j * ld, m)
 
 
 cdef void finite_variances(const Columns* c, double* variances) noexcept nogil:

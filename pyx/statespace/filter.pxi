@@ -5,8 +5,8 @@
 #
 # One inline body serves all sizes. It is called with literal sizes up to LARGEST_FIXED states.
 #
-# Needs arena, vectors, products, sparse, transition, relabel, system, observations, collapse and
-# steady_state.
+# Needs arena, vectors, products, sparse, transition, relabel, system, observations, collapse,
+# steady_state and entries.
 
 from libc.math cimport INFINITY, M_PI, fabs, log, sqrt
 from libc.string cimport memcpy
@@ -62,6 +62,7 @@ cdef struct Outputs:
     double* filtered_mean
     double* filtered_cov
     double* loglike  # may be NULL
+    double* innovations  # (rows, p, 3) of entries.pxi; may be NULL
 
 
 cdef struct Filter:
@@ -72,6 +73,7 @@ cdef struct Filter:
     Tape tape
     Outputs out
     Collapse* collapse  # NULL unless this period may collapse its series
+    double set_aside  # the log-likelihood that this period's collapse left out of its entries
     idx t  # the next period, or the one that failed
     idx complete_run  # periods since the last gap
     Status status
@@ -360,8 +362,10 @@ cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept
                 snap_covariance(f, out.predicted_cov + row * m * m)
             copy_values(out.filtered_mean + row * m, f.state.mean, m)
             write_covariance(out.filtered_cov + row * m * m, f.state.cov, m, fixed)
+            if out.innovations != NULL:
+                write_innovations(f, t, entries, count)
         if out.loglike != NULL:
-            out.loglike[row] = close_period(&f.sums, &sums)
+            out.loglike[row] = close_period(&f.sums, &sums) + f.set_aside
         if f.tape.moments != NULL:
             keep_moments(f, t, m, fixed)
         step_mean(&s.forward, t, &f.state, at(s.state_intercept, t), m, fixed)

@@ -39,6 +39,7 @@ cdef struct Reader:
     const char* data
     idx period_stride, series_stride  # bytes
     # For correlated errors:
+    bint keeps_order
     Pattern* patterns
     Pattern* current
     idx pattern_mask
@@ -60,6 +61,7 @@ cdef int allocate_patterns(Reader* reader, Arena arena, const Model* s) except -
         pattern.series = arena.indices(s.p)
         pattern.design = arena.empty(s.p * padded(s.m))
         allocate_ldl(&pattern.errors, arena, s.p)
+        pattern.errors.keeps_order = reader.keeps_order
     return 0
 
 

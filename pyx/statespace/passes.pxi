@@ -49,6 +49,7 @@ cdef class Pass:
     cdef Collapse* collapse
     cdef bint may_collapse
     cdef idx earliest_collapse  # of the columns
+    cdef idx burnt_diffuse  # observations spent on a diffuse start, but left out of the sums
     cdef readonly idx unidentified  # diffuse directions left in the state after the data
     cdef readonly idx forgotten  # and those that left it unseen
 
@@ -85,7 +86,8 @@ cdef class Pass:
     def sums(self):
         """Observations used, those of them spent on a diffuse start, sum log F, sum v^2 / F."""
         cdef const Sums* sums = &self.f.sums
-        return (sums.count, self.diffuse_count(), sums.log_det + log(sums.product), sums.squares)
+        return (sums.count, self.diffuse_count() - self.burnt_diffuse,
+                sums.log_det + log(sums.product), sums.squares)
 
     @property
     def loglike(self):

@@ -4,7 +4,7 @@
 #   smoothed state:         a + P r,  P - P N P,  from the filtered a and P
 #   through an entry:       r += z (v / F - K' r),  N = L' N L + z z' / F,  L = I - K z'
 #
-# Needs arena, vectors, products, transition, system, observations, filter and repair.
+# Needs arena, vectors, products, sparse, transition, system, observations, filter and repair.
 
 from simd cimport padded, prefetch
 
@@ -24,10 +24,12 @@ cdef struct Smoother:
     double* scores  # r
     double* information  # N
     double* lag_cov
+    double* errors  # (n, p) u = v / F - K' r, over zeros
     Repair* repair
     double* row  # (ld)
     double* packed  # (m, ld) the filtered covariance
     double* result  # (ld, ld)
+    double* weighted  # (m, ld) N T P
     double* block  # (BLOCK, ld)
     double* block_design  # (BLOCK, ld)
 
@@ -40,14 +42,22 @@ cdef int allocate_smoother(Smoother* b, Arena arena, const Filter* f) except -1 
     b.row = arena.zeros(ld)
     b.packed = arena.zeros(m * ld)
     b.result = arena.zeros(ld * ld)
+    b.weighted = arena.empty(m * ld)
     b.block = arena.empty(block * ld)
     b.block_design = arena.empty(block * ld)
     return 0
 
 
-cdef inline void retract_score(double* score, const Entry* entry, double innovation,
-                               const double* gain, idx m, bint fixed) noexcept nogil:
-    add_scaled(score, innovation * entry.precision - short_dot(gain, score, m, fixed), entry.z, m)
+cdef inline double retract_score(double* score, const Entry* entry, double innovation,
+                                 const double* gain, idx m, bint fixed) noexcept nogil:
+    cdef double error = innovation * entry.precision - short_dot(gain, score, m, fixed)
+    add_scaled(score, error, entry.z, m)
+    return error
+
+
+cdef inline void note_error(Smoother* b, idx t, const Entry* entry, double error) noexcept nogil:
+    if b.errors != NULL:
+        b.errors[t * b.model.p + entry.series] = error
 
 
 cdef inline void gains_times_information(Smoother* b, const double* gains, idx size, idx m,
@@ -108,30 +118,47 @@ cdef void write_step(Smoother* b, idx t) noexcept nogil:
     """Write r and N for the step after period t."""
     cdef idx m = b.model.m
     copy_values(b.scores + t * m, b.score.mean, m)
-    if b.lag_cov != NULL:
+    if b.information != NULL:
         write_covariance(b.information + t * m * m, b.score.cov, m, False)
 
 
-cdef void write_lag_cov(Smoother* b, idx t, const double* cross) noexcept nogil:
-    """Cov(a[t+1], a[t]) = T V - R Q R' X, where X = N T P + cross. Needs V, N and b.packed."""
+cdef inline Factor transition_at(const Model* s, idx t) noexcept nogil:
+    return by_columns(s.forward.transposed + t * s.forward.step, padded(s.m))
+
+
+cdef void subtract_for_lag(Smoother* b, idx t) noexcept nogil:
+    """Find b.weighted = N T P, and from it the lower tiles of b.result = P - P T' N T P."""
+    cdef const Model* s = b.model
+    cdef idx m = s.m, ld = padded(m)
+    cdef double* moved = b.score.work
+    times_matrix(moved, &s.sparse_transition, transition_at(s, t), b.packed, m)
+    product(b.weighted, NULL, 1, by_columns(b.score.cov, ld), moved, m, m, m)
+    product(b.result, b.packed, -1, by_columns(moved, ld), b.weighted, m, m, m, True)
+
+
+cdef void write_lag_cov(Smoother* b, idx t) noexcept nogil:
+    """Cov(a[t+1], a[t]) = T V - R Q R' b.weighted, after V is written."""
     cdef const Model* s = b.model
     cdef idx m = s.m, ld = padded(m), i
-    cdef Factor transition = by_columns(s.forward.transposed + t * s.forward.step, ld)
     cdef double* work = b.score.work
-    product(work, NULL, 1, transition, b.packed, m, m, m)
-    product(b.result, cross, 1, by_rows(b.information + t * m * m, m), work, m, m, m)
-    product(work, NULL, -1, by_rows(at(s.noise, t), ld), b.result, m, m, m)
-    pack(b.result, b.cov + t * m * m, m, m)
-    product(work, work, 1, transition, b.result, m, m, m)
+    read_covariance(b.result, b.cov + t * m * m, m, False)
+    times_matrix(work, &s.sparse_transition, transition_at(s, t), b.result, m)
+    times_matrix(b.result, &s.sparse_noise, by_columns(at(s.noise, t), ld), b.weighted, m)
     for i in range(m):
+        add_scaled(work + i * ld, -1, b.result + i * ld, m)
         copy_values(b.lag_cov + (t * m + i) * m, work + i * ld, m)
 
 
-cdef inline void subtract_information(Smoother* b, idx m, bint fixed) noexcept nogil:
-    """The lower tiles of b.result = P - P N P."""
+cdef inline void subtract_information(Smoother* b, idx t, idx m, bint fixed) noexcept nogil:
+    """N = T' N T, and the lower tiles of b.result = P - P N P."""
     cdef idx ld = padded(m)
-    square_product(b.score.work, NULL, 1, by_columns(b.score.cov, ld), b.packed, m, fixed, False)
-    square_product(b.result, b.packed, -1, by_columns(b.packed, ld), b.score.work, m, fixed, True)
+    cdef double* work = b.score.work
+    if b.lag_cov != NULL:
+        subtract_for_lag(b, t)
+    step_cov(&b.model.backward, t, &b.score, b.model.zeros, m, fixed)
+    if b.lag_cov == NULL:
+        square_product(work, NULL, 1, by_columns(b.score.cov, ld), b.packed, m, fixed, False)
+        square_product(b.result, b.packed, -1, by_columns(b.packed, ld), work, m, fixed, True)
 
 
 cdef inline void write_mean(Smoother* b, idx t, const double* shift, idx m) noexcept nogil:
@@ -158,14 +185,14 @@ cdef inline void smooth_periods(Smoother* b, idx stop, idx m, bint fixed) noexce
         write_mean(b, t, b.row, m)
         count = unread_period(b, t, &entries, &gains, m)
         for i in range(count - 1, -1, -1):
-            retract_score(b.score.mean, entries + i, entries[i].value, gains + i * ld, m, fixed)
+            note_error(b, t, entries + i, retract_score(
+                b.score.mean, entries + i, entries[i].value, gains + i * ld, m, fixed))
         if b.cov == NULL:
             continue
-        step_cov(&s.backward, t, &b.score, s.zeros, m, fixed)
-        subtract_information(b, m, fixed)
+        subtract_information(b, t, m, fixed)
         write_covariance(b.cov + t * m * m, b.result, m, fixed)
         if b.lag_cov != NULL:
-            write_lag_cov(b, t, NULL)
+            write_lag_cov(b, t)
         if has_shrunk(b, t, SUSPECT, m):
             repair(b, t)
         retract_blocks(b, entries, gains, count, m, fixed)

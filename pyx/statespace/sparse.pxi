@@ -73,10 +73,29 @@ cdef int index_rows(Rows* rows, Arena arena, Factor matrix, idx n, idx m,
     return 0
 
 
+cdef int index_if_sparse(Rows* rows, Arena arena, Factor matrix, idx n, idx m) except -1 nogil:
+    """Leave `rows` as it is unless the zeros of this padded matrix pay."""
+    cdef idx entries = count_nonzero(matrix.data, n * padded(m))
+    if m > LARGEST_FIXED and 2 * entries <= n * m:
+        index_rows(rows, arena, matrix, n, m, entries)
+    return 0
+
+
 cdef inline void times_sparse_row(double* out, const Rows* rows, idx i, const double* cov,
                                   idx m) noexcept nogil:
     cdef idx start = rows.start[i]
     combine_rows(out, rows.values + start, rows.columns + start, rows.start[i + 1] - start, cov, m)
+
+
+cdef void times_matrix(double* out, const Rows* rows, Factor dense, const double* matrix,
+                       idx m) noexcept nogil:
+    """out = A matrix, for a square A whose entries may be indexed in `rows`."""
+    cdef idx i
+    if rows.start == NULL or 4 * rows.start[m] > m * m:
+        product(out, NULL, 1, dense, matrix, m, m, m)
+        return
+    for i in range(m):
+        times_sparse_row(out + i * padded(m), rows, i, matrix, m)
 
 
 cdef int allocate_lines(Lines* lines, Arena arena, idx most, idx m) except -1 nogil:

@@ -46,6 +46,7 @@ cdef struct Model:
     Path noise  # R Q R', (m, ld)
     Path state_intercept  # (ld)
     Rows sparse_design  # its start is NULL unless the zeros of Z pay
+    Rows sparse_transition, sparse_noise  # likewise, and built for the first smoother
     Relabelling relabelling
     const double* zeros  # (m, ld)
 
@@ -105,9 +106,8 @@ cdef int build_model(Model* s, Arena arena, const Inputs* given, bint seed_all) 
     s.constant = not (s.forward.step or s.design.step or s.noise.step or s.obs_cov.step)
     survey_observations(s, arena)
     find_shock_scales(s, arena)
-    cdef idx entries = count_nonzero(s.design.data, p * padded(m))
-    if m > LARGEST_FIXED and 2 * entries <= p * m and not (s.correlated or s.design.step):
-        index_rows(&s.sparse_design, arena, by_rows(s.design.data, padded(m)), p, m, entries)
+    if not (s.correlated or s.design.step):
+        index_if_sparse(&s.sparse_design, arena, by_rows(s.design.data, padded(m)), p, m)
     plan_relabelling(&s.relabelling, arena, s)
     return set_start(s, arena, given, seed_all)
 
@@ -118,6 +118,11 @@ cdef int prepare_backward(Model* s, Arena arena) except -1 nogil:
         s.negligible = negligible_variances(s, arena)
         build_transition(&backward, arena, by_columns(s.transition.data, s.m),
                          s.periods if s.forward.step else 1, s.m)
+        if not s.forward.step:
+            index_if_sparse(&s.sparse_transition, arena,
+                            by_columns(s.forward.transposed, padded(s.m)), s.m, s.m)
+        if not s.noise.step:
+            index_if_sparse(&s.sparse_noise, arena, by_rows(s.noise.data, padded(s.m)), s.m, s.m)
         s.backward = backward
     return 0
 

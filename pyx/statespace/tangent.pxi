@@ -5,8 +5,9 @@
 #
 # It is the plain covariance recursion, for uncorrelated errors. A diffuse start adds Koopman's
 # P_inf, which can lose all its digits: the caller must compare the terms with the filter's.
+# A vague start is carried in the same way, as P + P_inf, so that its size cancels nothing.
 #
-# Needs arena, vectors, products, transition, system and observations.
+# Needs arena, vectors, products, sparse, transition, system and observations.
 
 cimport numpy as cnp
 from libc.math cimport INFINITY, log
@@ -15,11 +16,16 @@ from simd cimport padded
 
 cdef double STILL_DIFFUSE = 1e-9  # F_inf, as a share of the largest that its terms have been
 
+cdef enum:
+    TERMS = 5  # per period: see Run.tangent
+
 
 cdef struct Tangent:
     Moments state, change  # a and P; da and dP
     Moments diffuse, diffuse_change  # P_inf and its change
     idx diffuse_rank
+    bint vague  # P_inf is a finite part of the covariance
+    bint means_only  # dP is always zero
     double* peaks  # (ld) of the diagonal of P_inf
     Path transition, design, noise, state_intercept  # the changes, padded
     Path obs_cov, obs_intercept  # unpadded
@@ -42,9 +48,10 @@ cdef Path change_path(Arena arena, cnp.ndarray stack, idx periods, idx rows, idx
 
 
 cdef int allocate_tangent(Tangent* g, Arena arena, const Model* s, idx n, tuple changes,
-                          cnp.ndarray start_cov) except -1:
+                          cnp.ndarray start_cov, cnp.ndarray vague) except -1:
     """`changes` are in the order of System's arguments."""
     cdef idx m = s.m, p = s.p, ld = padded(m), j
+    cdef const double* variances = NULL if vague is None else buffer_of(vague, m)
     g.transition = change_path(arena, changes[0], n, m, m, True)
     g.design = change_path(arena, changes[1], n, p, m, True)
     g.noise = change_path(arena, changes[2], n, m, m, True)
@@ -61,11 +68,19 @@ cdef int allocate_tangent(Tangent* g, Arena arena, const Model* s, idx n, tuple 
     g.crossed = arena.zeros(m * ld)
     g.moved = arena.indices(m)
     g.diffuse_rank, g.peaks = s.columns - s.finite_columns, arena.zeros(ld)
-    if g.diffuse_rank:
-        allocate_moments(&g.diffuse, arena, m)
-        allocate_moments(&g.diffuse_change, arena, m)
-        for j in range(s.finite_columns, s.columns):
-            any_outer(g.diffuse.cov, 1, s.start_columns + j * ld, s.start_columns + j * ld, m)
+    g.vague = variances != NULL
+    if g.vague and g.diffuse_rank:
+        raise ValueError("a start cannot be carried as both vague and diffuse")
+    allocate_moments(&g.diffuse, arena, m)
+    allocate_moments(&g.diffuse_change, arena, m)
+    for j in range(s.finite_columns, s.columns):
+        any_outer(g.diffuse.cov, 1, s.start_columns + j * ld, s.start_columns + j * ld, m)
+    for j in range(m if g.vague else 0):
+        g.diffuse.cov[j * (ld + 1)] = variances[j]
+        g.diffuse_rank += variances[j] != 0
+    g.means_only = True
+    for j in (0, 1, 2, 3, 7):
+        g.means_only &= count_nonzero(buffer_of(changes[j], changes[j].size), changes[j].size) == 0
     return 0
 
 
@@ -91,8 +106,6 @@ cdef bint update_diffuse_tangent(Tangent* g, const double* z, const double* dz, 
     times_row(dseen, NULL, z, g.diffuse_change.cov, m, False)
     times_row(dseen, dseen, dz, g.diffuse.cov, m, False)
     cdef double growth = (dot(z, dseen, m) + dot(dz, seen, m)) / spread
-    terms[0] += log(spread)
-    terms[1] += growth
     scale(gain, 1 / spread, seen, m)
     scale(dgain, 1 / spread, dseen, m)
     add_scaled(dgain, -growth, gain, m)
@@ -109,6 +122,16 @@ cdef bint update_diffuse_tangent(Tangent* g, const double* z, const double* dz, 
     any_outer(g.diffuse_change.cov, -1, dgain, seen, m)
     any_outer(g.diffuse_change.cov, -1, gain, dseen, m)
     g.diffuse_rank -= 1
+    if not g.vague:
+        terms[0] += log(spread)
+        terms[1] += growth
+        terms[4] += 1
+        return True
+    # What is left for a finite P_inf is an ordinary update, by P z - K F in place of P z.
+    add_scaled(w, -0.5 * variance, gain, m)
+    add_scaled(dw, -0.5 * variance, dgain, m)
+    add_scaled(dw, -0.5 * dvariance, gain, m)
+    condition_tangent(g, variance + spread, dvariance + growth * spread, error, derror, terms, m)
     return True
 
 
@@ -124,10 +147,12 @@ cdef inline bint update_tangent(Tangent* g, const Model* s, idx t, idx i, double
     cdef const double* z = at(s.design, t) + i * ld
     cdef const double* dz = at(g.design, t) + i * ld
     cdef double* covariances = g.rows
-    cdef double* gain = g.rows + ld
     cdef double* u = g.rows + 2 * ld
     times_row(covariances, NULL, z, g.state.cov, m, False)
-    times_row(u, NULL, z, g.change.cov, m, False)
+    if g.means_only:
+        clear(u, m)
+    else:
+        times_row(u, NULL, z, g.change.cov, m, False)
     if not is_zero(dz, m):
         times_row(u, u, dz, g.state.cov, m, False)
     cdef double variance = dot(z, covariances, m) + at(s.obs_cov, t)[diagonal]
@@ -140,6 +165,16 @@ cdef inline bint update_tangent(Tangent* g, const Model* s, idx t, idx i, double
         return True
     if not REGULAR_SHARE * (s.least_error[i] + s.least_noise[i]) < variance < INFINITY:
         return False
+    condition_tangent(g, variance, dvariance, error, derror, terms, m)
+    return True
+
+
+cdef void condition_tangent(Tangent* g, double variance, double dvariance, double error,
+                            double derror, double* terms, idx m) noexcept nogil:
+    """The update, with P z and its change in rows 0 and 2 of g.rows."""
+    cdef double* covariances = g.rows
+    cdef double* gain = g.rows + padded(m)
+    cdef double* u = g.rows + 2 * padded(m)
     cdef double precision = 1 / variance
     cdef double news = error * precision
     terms[0] += log(variance)
@@ -152,8 +187,8 @@ cdef inline bint update_tangent(Tangent* g, const Model* s, idx t, idx i, double
     add_scaled(g.change.mean, derror - news * dvariance, gain, m)
     add_scaled(u, -0.5 * dvariance, gain, m)
     subtract_outer(g.state.cov, gain, covariances, 1, m, False)
-    subtract_both(g.change.cov, gain, u, m)
-    return True
+    if not g.means_only:
+        subtract_both(g.change.cov, gain, u, m)
 
 
 cdef void predict_tangent(Tangent* g, const Model* s, idx t, Moments* state, Moments* change,
@@ -161,17 +196,21 @@ cdef void predict_tangent(Tangent* g, const Model* s, idx t, Moments* state, Mom
     cdef idx m = s.m, ld = padded(m), count = 0, i, j, k
     cdef const double* row
     step_mean(&s.forward, t, change, at(g.state_intercept, t), m, False)
-    for i in range(m):
+    for i in range(0 if g.means_only else m):
         row = at(g.transition, t) + i * ld
         if not is_zero(row, m):
             change.mean[i] += dot(row, state.mean, m)
-            times_row(g.rows, NULL, row, state.cov, m, False)
+            clear(g.rows, m)
+            for j in range(m):
+                if row[j] != 0:
+                    add_scaled(g.rows, row[j], state.cov + j * ld, m)
             advance_mean(&s.forward, t, g.crossed + count * ld, NULL, g.rows, m, False)
             g.moved[count] = i
             count += 1
     step_mean(&s.forward, t, state, at(s.state_intercept, t), m, False)
     step_cov(&s.forward, t, state, noise, m, False)
-    step_cov(&s.forward, t, change, dnoise, m, False)
+    if not g.means_only:
+        step_cov(&s.forward, t, change, dnoise, m, False)
     for k in range(count):
         row, i = g.crossed + k * ld, g.moved[k]
         add_scaled(change.cov + i * ld, 1, row, m)
@@ -184,10 +223,10 @@ cdef bint run_tangent(Tangent* g, const Model* s, const Reader* reader, idx firs
     cdef idx t, i
     cdef double value
     for t in range(first, stop):
-        memset(terms + 4 * t, 0, 4 * sizeof(double))
+        memset(terms + TERMS * t, 0, TERMS * sizeof(double))
         for i in range(s.p):
             value = datum(reader, t, i)
-            if value == value and not update_tangent(g, s, t, i, value, terms + 4 * t):
+            if value == value and not update_tangent(g, s, t, i, value, terms + TERMS * t):
                 return False
         predict_tangent(g, s, t, &g.state, &g.change, at(s.noise, t), at(g.noise, t))
         if g.diffuse_rank:

@@ -46,9 +46,9 @@ class Random(MLEModel):
 
     start_params = np.array([0.3, -0.2, 0.5])
 
-    def __init__(self, seed):
+    def __init__(self, seed, n=25):
         rng = np.random.default_rng(seed)
-        n, m, p = 25, int(rng.choice([2, 3, 5, 11])), rng.integers(1, 4)
+        m, p = int(rng.choice([2, 3, 5, 11])), rng.integers(1, 4)
         r = int(rng.integers(1, m + 1))
         y = np.where(rng.random((n, p)) < 0.2 * (seed % 2), np.nan, rng.normal(size=(n, p)))
         super().__init__(y, k_states=m, k_posdef=r, loglikelihood_burn=int(rng.choice([0, 3])))

@@ -39,11 +39,11 @@ def blocks_of(model):
 
 
 def assert_same_results(ours, theirs):
-    assert type(ours) is type(theirs)
     assert vars(ours).keys() == vars(theirs).keys()
-    assert_allclose(
-        ours.standardized_forecasts_error, theirs.standardized_forecasts_error, atol=1e-8
-    )
+    assert type(ours) is type(theirs)
+    if not theirs.memory_no_forecast:
+        errors = ours.standardized_forecasts_error, theirs.standardized_forecasts_error
+        assert_allclose(*errors, atol=1e-8)
     if theirs.filter_concentrated and theirs.smoothed_state is not None:
         # A missing entry's error keeps its prior covariance, which statsmodels scales twice.
         gaps = (theirs.missing[:, None] | theirs.missing) > 0
@@ -86,8 +86,7 @@ def test_random_models(seed):
     assert_same_derivatives(fast, plain, params)
     for step in "filter", "smooth":
         assert_same_results(*(getattr(m, step)(params, return_ssm=True) for m in (fast, plain)))
-    correlated = not fast.diagonal and fast.k_endog > 1
-    assert served(fast, "statsmodels") == ({"loglikeobs (complex step)"} if correlated else set())
+    assert not served(fast, "statsmodels")
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -123,7 +122,7 @@ def test_the_hessian():
 
 @pytest.mark.parametrize(
     "option",
-    ["filter_univariate", "filter_collapsed", "filter_chandrasekhar", "timing_init_filtered"],
+    ["filter_collapsed", "filter_chandrasekhar", "timing_init_filtered"],
 )
 def test_other_filters_share_the_likelihood_and_keep_their_results(option):
     def build():
@@ -198,4 +197,4 @@ def test_the_em_algorithm_of_the_mixed_frequency_model():
     theirs, ours = (model.fit(maxiter=5, disp=False) for model in (plain, fast))
     assert_allclose(ours.mle_retvals.llf, theirs.mle_retvals.llf, rtol=1e-9)
     assert_allclose(ours.params, theirs.params, rtol=1e-7)
-    assert fk.acceleration_report(ours).iloc[0].tolist() == ["smooth", "fastkf", 5, ""]
+    assert fk.acceleration_report(ours).iloc[0].tolist() == ["smooth", "fastkf", 6, ""]

@@ -1,19 +1,52 @@
 """`ssm.filter` and `ssm.smooth`."""
 
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from statsmodels.tsa.statespace import kalman_filter as flags
 from statsmodels.tsa.statespace import kalman_smoother as outputs
 
-from fastkf.compat.statsmodels import _likelihood, _results
+from fastkf._arrays import Array, writable
+from fastkf.compat.statsmodels import _likelihood, _results, _workings
+from fastkf.compat.statsmodels._deferred import Recipe, defer
 from fastkf.compat.statsmodels._dispatch import Dispatcher
 from fastkf.compat.statsmodels._internals import FilterStandIn, Skipped, inputs_of, replay
 from fastkf.compat.statsmodels._likelihood import Task
+from fastkf.compat.statsmodels._reading import Model
 from fastkf.compat.statsmodels._record import Unsupported
+from fastkf.compat.statsmodels._stretch import Stretch, filter_stretches
+from fastkf.statespace import has_covariances
 
-_STATES = outputs.SMOOTHER_STATE | outputs.SMOOTHER_STATE_COV | outputs.SMOOTHER_STATE_AUTOCOV
 _OPTIONS = ("filter_method", "inversion_method", "stability_method", "filter_timing", "tolerance")
+_SERVED = flags.FILTER_CONVENTIONAL | flags.FILTER_UNIVARIATE
+_LARGE = flags.MEMORY_NO_PREDICTED_COV | flags.MEMORY_NO_FILTERED_COV | flags.MEMORY_NO_FORECAST_COV
+_UNSMOOTHABLE = flags.MEMORY_CONSERVE & ~flags.MEMORY_NO_LIKELIHOOD & ~flags.MEMORY_NO_STD_FORECAST
+_DISTURBANCES = outputs.SMOOTHER_DISTURBANCE | outputs.SMOOTHER_DISTURBANCE_COV
+_COVARIANCES = outputs.SMOOTHER_STATE_COV | outputs.SMOOTHER_DISTURBANCE_COV
+
+_GAINS = "_kalman_gain", "tmp1", "tmp2", "tmp3", "tmp4"
+_MISSING = "missing_forecasts", "missing_forecasts_error", "missing_forecasts_error_cov"
+_OPTIONAL = (
+    *(f"collapsed_forecasts{part}" for part in ("", "_error", "_error_cov")),
+    "forecasts_error_diffuse_cov",
+    "predicted_diffuse_state_cov",
+)
+_DIFFUSE_ESTIMATORS = (
+    "scaled_smoothed_diffuse_estimator",
+    "scaled_smoothed_diffuse1_estimator_cov",
+    "scaled_smoothed_diffuse2_estimator_cov",
+)
+
+Stretches = Callable[[], Iterable[Stretch]]
+Groups = list[tuple[Iterable[str], Recipe]]
+
+
+def _joined(
+    stretches: Stretches, find: Callable[[Stretch], dict[str, Array]], n: int, memory: int
+) -> Recipe:
+    return lambda: _results.join(((part, find(part)) for part in stretches()), n, memory)
 
 
 class FastOutput(Dispatcher):
@@ -25,108 +58,146 @@ class FastOutput(Dispatcher):
             options, arguments = {"smoother_output": arguments[0], **options}, ()
         return self._either("smooth", self._fast_smooth, arguments, options)
 
-    def _read_for_results(self, options: dict[str, Any], memory: int) -> Task:
-        """Results hold the workings of one variant of the filter, the default."""
+    def _read_for_results(self, options: dict[str, Any]) -> Task:
+        """Results hold the workings of the conventional filter, or of the univariate one."""
         if options.get("complex_step"):
             raise Unsupported("the matrices are complex or in single precision")
-        if memory & ~flags.MEMORY_NO_SMOOTHING:
-            raise Unsupported("conserve_memory is set")
         if self.results_class is not outputs.SmootherResults:
             raise Unsupported("results_class is not statsmodels' own")
+        method = self.filter_method & ~flags.FILTER_CONCENTRATED
         if (
-            self.filter_method & ~flags.FILTER_CONCENTRATED != flags.FILTER_CONVENTIONAL
+            not method
+            or method & ~_SERVED
             or not self.inversion_method & ~flags.INVERT_UNIVARIATE
             or self.filter_timing
-            or options.get("loglikelihood_burn") is not None
+            or options.pop("loglikelihood_burn", None) is not None
         ):
             raise Unsupported("the results are of another variant of the filter")
-        options.pop("loglikelihood_burn", None)
         task = self._read(options)
-        if task.model.diffuse_states:
-            raise Unsupported("results with an exact diffuse start hold statsmodels' own workings")
+        if self.filter_univariate and has_covariances(task.model.obs_cov):
+            raise Unsupported("the univariate filter's results are of transformed series")
         return task
 
     def _fast_filter(self, options: dict[str, Any]) -> Any:
         memory = options.pop("conserve_memory", None)
         memory = self.conserve_memory | flags.MEMORY_NO_SMOOTHING if memory is None else memory
-        task = self._read_for_results(options, memory)
+        task = self._read_for_results(options)
         model, scale = _likelihood.at_best_scale(task)
-        run = model.run(task.y)
-        arrays = run.filter()
-        _likelihood.check(run)
-        news = _results.find_innovations(model, task.y, arrays)
-        return self._filter_results(model, arrays, news, scale, memory)
+        conserve = bool(memory & _LARGE)
+        stretches: Stretches
+        stretches = partial(filter_stretches, model, task.y, self.filter_univariate, conserve)
+        if not conserve:
+            stretches = list(stretches()).copy
+        results, groups = self._filter_results("filter", model, scale, stretches, memory)
+        defer(results, groups)
+        return results
 
     def _fast_smooth(self, options: dict[str, Any]) -> Any:
         wanted = options.pop("smoother_output", None)
-        wanted = self.smoother_output if wanted is None else wanted
+        wanted = (self.smoother_output if wanted is None else wanted) & self.smoother_output
         whole = options.pop("update_filter", True)
-        if self.memory_no_smoothing:
-            raise Unsupported("conserve_memory is set")
-        task = self._read_for_results(options, self.conserve_memory)
-        usual = wanted == self.smoother_output == outputs.SMOOTHER_ALL
-        if not (usual if whole else wanted == _STATES and not task.concentrated):
-            raise Unsupported("smoother_output asks for part of the results")
-        if self.smooth_method not in (0, outputs.SMOOTH_CONVENTIONAL):
+        if self.conserve_memory & _UNSMOOTHABLE:
+            raise Unsupported("conserve_memory drops what statsmodels' smoother needs")
+        usual = outputs.SMOOTH_UNIVARIATE if self.filter_univariate else outputs.SMOOTH_CONVENTIONAL
+        if self.smooth_method not in (0, usual):
             raise Unsupported("the results are of another variant of the smoother")
+        task = self._read_for_results(options)
+        if task.concentrated and not whole:
+            raise Unsupported("the scale is concentrated out without the filter's results")
         model, scale = _likelihood.at_best_scale(task)
-        run = model.run(task.y)
-        arrays = run.smooth(True)
+        run, by_entry = model.run(task.y), bool(whole or wanted & _DISTURBANCES)
+        lags = bool(wanted & outputs.SMOOTHER_STATE_AUTOCOV)
+        arrays = run.smooth_steps(bool(wanted & _COVARIANCES), lags, by_entry)
         _likelihood.check(run)
-        if whole:
-            news = _results.find_innovations(model, task.y, arrays)
-            results = self._filter_results(model, arrays, news, scale, self.conserve_memory)
-            shocks = (
-                np.ascontiguousarray(m.transpose(2, 0, 1), float)
-                for m in (results.selection, results.state_cov)
-            )
-            vars(results).update(_results.disturbance_attributes(model, arrays, news, *shocks))
+        for array in arrays.values():
+            writable(array)
+        stretches: Stretches
+        if by_entry:
+            stretches = [Stretch(model, task.y, run, arrays, 0, self.filter_univariate)].copy
         else:
-            results = self._new_results("smooth", arrays["loglike_obs"])
+            stretches = partial(filter_stretches, model, task.y, self.filter_univariate, False)
+        if whole:
+            memory = self.conserve_memory
+            results, groups = self._filter_results("smooth", model, scale, stretches, memory)
+        else:
+            results, groups = self._new_results("smooth", model, arrays["loglike_obs"]), []
+            results.nobs_diffuse = run.diffuse_periods
         self._notes.skipped_smoother = self._notes.skipped_filter
-        vars(results).update(
-            _results.state_attributes(arrays),
-            scaled_smoothed_diffuse_estimator=None,
-            scaled_smoothed_diffuse1_estimator_cov=None,
-            scaled_smoothed_diffuse2_estimator_cov=None,
-            _SmootherResults__smoothed_state_autocovariance={},
-        )
+        state = vars(results)
+        state |= _results.state_attributes(arrays, wanted) | dict.fromkeys(_DIFFUSE_ESTIMATORS)
+        state["_SmootherResults__smoothed_state_autocovariance"] = {}
+        if wanted & _DISTURBANCES:
+            shocks = (m.transpose(2, 0, 1) for m in (results.selection, results.state_cov))
+            state |= _results.disturbance_attributes(*stretches(), *shocks, wanted)
+        n = self.nobs
+        groups.append((["innovations_transition"], _joined(stretches, _workings.closed_loop, n, 0)))
+        if by_entry and run.diffuse_periods:
+            estimators = _joined(stretches, _workings.diffuse_estimators, n, 0)
+            groups.append((_DIFFUSE_ESTIMATORS, estimators))
+        defer(results, groups)
         return results
 
-    def _new_results(self, step: str, terms: Any = None) -> Any:
+    def _new_results(self, step: str, model: Model, terms: Any = None) -> Any:
         self._initialize_representation()
-        results = self.results_class(self)
-        results.nobs_diffuse = 0
+        start, self.initialization = self.initialization, None  # or it would be solved for again
+        try:
+            results = self.results_class(self)
+        finally:
+            self.initialization = start
+        results.initialization = start
+        results.initial_state, results.initial_state_cov = model.mean.copy(), model.cov.copy()
+        results.initial_diffuse_state_cov = diffuse = np.zeros(model.cov.shape)
+        if model.diffuse_states:
+            diffuse[model.diffuse_states, model.diffuse_states] = 1
         self._notes.skipped_filter = Skipped(step, inputs_of(results), terms)
         return results
 
-    def _filter_results(self, model: Any, arrays: Any, news: Any, scale: float, memory: int) -> Any:
+    def _filter_results(
+        self, step: str, model: Model, scale: float, stretches: Stretches, memory: int
+    ) -> tuple[Any, Groups]:
+        """The results, and the attributes that they are yet to get."""
+        n, diffuse_periods = self.nobs, 0
+
+        def find(stretch: Stretch) -> dict[str, Array]:
+            nonlocal diffuse_periods
+            diffuse_periods += stretch.diffuse
+            return _results.filter_stacks(stretch, memory)
+
+        stacks = _joined(stretches, find, n, memory)()
         usual, self.conserve_memory = self.conserve_memory, memory
         try:
-            results = self._new_results("filter" if memory else "smooth")
+            results = self._new_results(step, model)
         finally:
             self.conserve_memory = usual
-        kept = slice(-1 if memory else 0, None)
         vars(results).update(
-            _results.filter_attributes(model, arrays, news, self._state_intercept[:, -1], kept),
+            dict.fromkeys((*_MISSING, *_OPTIONAL)) | stacks,
             **{name: getattr(self, name) for name in (*_OPTIONS, "loglikelihood_burn")},
-            **dict.fromkeys(f"collapsed_forecasts{part}" for part in ("", "_error", "_error_cov")),
-            forecasts_error_diffuse_cov=None,
-            predicted_diffuse_state_cov=None,
             conserve_memory=memory,
             converged=False,
             period_converged=0,
+            nobs_diffuse=diffuse_periods,
             scale=scale,
-            llf=arrays["loglike_obs"][self.loglikelihood_burn :].sum(),
+            llf=stacks["llf_obs"][self.loglikelihood_burn :].sum(),
         )
-        if self.invert_lu or self.solve_lu:  # statsmodels then marks gaps differently
-            results._standardized_forecasts_error[~news.seen.T] = np.nan
-        if self.filter_concentrated:
-            for name in "obs_cov", "state_cov", "initial_state_cov":
-                setattr(results, name, scale * getattr(results, name))
+        if self._state_intercept.shape[1] > 1:  # the kernels were not given its last column
+            last = slice(-2 if results.memory_no_predicted_mean else -1, None)
+            results.predicted_state[:, last] += self._state_intercept[:, -1:]
+        if not diffuse_periods:
+            results.initial_diffuse_state_cov = None
+        if results.memory_no_likelihood:
+            results.llf_obs = None
+        if results.invert_lu or results.solve_lu:  # the property then marks gaps differently
+            results._standardized_forecasts_error = None
+        if results.filter_concentrated:
+            results.obs_cov, results.state_cov = scale * results.obs_cov, scale * results.state_cov
         elif self._scale is not None:
             results.filter_concentrated, results.scale = True, self._scale
-        return results
+        gaps = results.nmissing.any()
+        gains = _GAINS if gaps and not results.memory_no_gain else (*_GAINS, "M", "M_diffuse")
+        groups: Groups = [(gains, _joined(stretches, _workings.gain_stacks, n, memory))]
+        if gaps:
+            groups.append((_MISSING, _joined(stretches, _workings.observed_first, n, memory)))
+        return results, groups
 
     def _filter(self, *arguments: Any, **options: Any) -> Any:
         if self.prefix == "d":

@@ -1,151 +1,166 @@
-"""The attributes of statsmodels' FilterResults and SmootherResults, from one run of the kernels.
+"""The attributes of statsmodels' FilterResults and SmootherResults that MLEResults reads.
 
-Arrays here have time first. Those that are transposed at the end become statsmodels' own layout,
-in Fortran order with time last.
+Arrays here have time first. Transposed, they have statsmodels' own layout, in Fortran order with
+time last.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+from statsmodels.tsa.statespace import kalman_filter as flags
+from statsmodels.tsa.statespace import kalman_smoother as outputs
 
-from fastkf._arrays import Array, writable
-from fastkf._kernels import kalman
-from fastkf._memory import require_memory
+from fastkf._arrays import Array
 from fastkf.compat import times, turned
-from fastkf.compat.statsmodels._reading import Model
-from fastkf.compat.statsmodels._record import Unsupported
-from fastkf.statespace import Matrices, shock_cov, shock_mean
+from fastkf.compat.statsmodels._stretch import Stretch, diagonals, sandwich
+from fastkf.compat.statsmodels._workings import joint_update
+
+# Z V Z' has the round-off of V, which is too much for an error with this share of its variance.
+_FAINT = 1e-6
+
+# The flag that drops each array, and how many rows statsmodels then keeps.
+CONSERVED = {
+    "filtered_state": (flags.MEMORY_NO_FILTERED_MEAN, 2),
+    "filtered_state_cov": (flags.MEMORY_NO_FILTERED_COV, 2),
+    "predicted_state": (flags.MEMORY_NO_PREDICTED_MEAN, 3),
+    "predicted_state_cov": (flags.MEMORY_NO_PREDICTED_COV, 3),
+    "predicted_diffuse_state_cov": (flags.MEMORY_NO_PREDICTED_COV, 3),
+    "M": (flags.MEMORY_NO_PREDICTED_COV, 2),
+    "M_diffuse": (flags.MEMORY_NO_PREDICTED_COV, 2),
+    **{
+        prefix + name: (flag, 2)
+        for prefix in ("", "missing_")
+        for name, flag in (
+            ("forecasts", flags.MEMORY_NO_FORECAST_MEAN),
+            ("forecasts_error", flags.MEMORY_NO_FORECAST_MEAN),
+            ("forecasts_error_cov", flags.MEMORY_NO_FORECAST_COV),
+        )
+    },
+    "forecasts_error_diffuse_cov": (flags.MEMORY_NO_FORECAST_COV, 2),
+    "_standardized_forecasts_error": (flags.MEMORY_NO_STD_FORECAST, 0),
+    "_kalman_gain": (flags.MEMORY_NO_GAIN, 0),
+    **{f"tmp{k}": (flags.MEMORY_NO_SMOOTHING, 1) for k in range(1, 5)},
+}
 
 
-def _after(stack: Array, matrices: Array) -> Array:
-    """stack @ matrices, as one large product if the matrices are constant."""
-    if len(matrices) > 1:
-        return stack @ matrices
-    rows: Array = stack.reshape(-1, stack.shape[2]) @ matrices[0]
-    return rows.reshape(*stack.shape[:2], -1)
+def join(parts: Iterable[tuple[Stretch, dict[str, Array]]], n: int, memory: int) -> dict[str, Any]:
+    """Whole arrays from those of each stretch; or their last rows, where `memory` drops them.
+
+    A stretch may leave out an array that is zero there, or that is dropped unless it is the last.
+    """
+    whole: dict[str, Any] = {}
+    for stretch, stacks in parts:
+        rows = len(stretch.y)
+        for name, stack in stacks.items():
+            flag, kept = CONSERVED.get(name, (0, 0))
+            if memory & flag:
+                if stretch.last:
+                    whole[name] = stack[[-2, -1, -1] if kept == 3 else [-1] * kept]
+            elif rows == n:
+                whole[name] = stack
+            else:
+                if name not in whole:
+                    whole[name] = np.zeros((n + len(stack) - rows, *stack.shape[1:]), stack.dtype)
+                whole[name][stretch.first : stretch.first + len(stack)] = stack
+    return {name: stack.T if len(stack) else None for name, stack in whole.items()}
 
 
-class Innovations(NamedTuple):
-    """The filter's quantities for all series at once. The last five are zero where y is missing."""
-
-    seen: Any
-    forecasts: Array
-    errors: Array
-    cov: Array  # F
-    standardised: Array
-    weighted: Array  # F⁻¹ v
-    precision: Array  # F⁻¹
-    covariances: Array  # Z P
-    gain: Array  # K' = F⁻¹ Z P T'
-
-
-def find_innovations(model: Model, y: Array, arrays: dict[str, Array]) -> Innovations:
-    (n, p), m = y.shape, len(model.mean)
-    require_memory(n * (9.0 * p * (p + m) + 2 * m * m), "These results", "Use low_memory=True.")
-    seen = y == y
-    forecasts = model.obs_intercept + times(model.design, arrays["predicted_mean"])
-    covariances = np.ascontiguousarray(
-        turned(_after(arrays["predicted_cov"], turned(model.design)))
-    )
-    cov = _after(covariances, turned(model.design)) + model.obs_cov
-    roots = kalman.inverse_roots(cov, np.ascontiguousarray(y))
-    if roots is None:
-        raise Unsupported("the forecast errors have a singular covariance")
-    errors = y - forecasts
-    standardised = times(roots, np.where(seen, errors, 0.0))
-    precision = np.ascontiguousarray(turned(roots)) @ roots
-    covariances *= seen[:, :, None]
-    gain = _after(precision @ covariances, turned(model.transition))
-    weighted = times(turned(roots), standardised)
-    return Innovations(
-        seen, forecasts, errors, cov, standardised, weighted, precision, covariances, gain
-    )
-
-
-def filter_attributes(
-    model: Model, arrays: dict[str, Array], news: Innovations, last_intercept: Array, kept: slice
-) -> dict[str, Any]:
-    """`kept` are the periods for which statsmodels keeps what only its smoother needs."""
-    (n, p), m = news.seen.shape, len(model.mean)
-    last = model.transition[-1]
-    mean = last_intercept + last @ arrays["filtered_mean"][-1]
-    cov = last @ arrays["filtered_cov"][-1] @ last.T + model.noise[-1]
-    weights = _after(news.precision, model.design), _after(news.precision, model.obs_cov)
+def filter_stacks(stretch: Stretch, memory: int) -> dict[str, Array]:
+    arrays, (n, p) = stretch.arrays, stretch.y.shape
+    forecasts, errors = stretch.forecasts()
     stacks = {
-        "filtered_state": writable(arrays["filtered_mean"]),
-        "filtered_state_cov": writable(arrays["filtered_cov"]),
-        "predicted_state": np.concatenate([arrays["predicted_mean"], [mean]]),
-        "predicted_state_cov": np.concatenate([arrays["predicted_cov"], [0.5 * (cov + cov.T)]]),
-        "forecasts": news.forecasts,
-        "forecasts_error": news.errors,
-        "forecasts_error_cov": news.cov,
-        "llf_obs": writable(arrays["loglike_obs"]),
-        "univariate_filter": np.zeros(n, np.int32),
-        "_standardized_forecasts_error": news.standardised,
-        "_kalman_gain": news.gain,
-        "tmp1": news.covariances[kept],
-        "tmp2": news.weighted[kept],
-        "tmp3": turned(weights[0][kept]),
-        "tmp4": turned((weights[1] * news.seen[:, None, :])[kept]),
+        "filtered_state": arrays["filtered_mean"],
+        "filtered_state_cov": arrays["filtered_cov"][:n],
+        "predicted_state": arrays["predicted_mean"],
+        "predicted_state_cov": arrays["predicted_cov"],
+        "forecasts": forecasts,
+        "forecasts_error": errors,
+        "llf_obs": arrays["loglike_obs"],
+        "univariate_filter": stretch.univariate.astype(np.int32),
     }
-    if news.seen.all():
-        stacks |= {"M": np.zeros((n, p, m)), "M_diffuse": np.zeros((n, p, m))}
-    else:
-        stacks |= _observed_first(news)
-    absent = [f"missing_forecasts{part}" for part in ("", "_error", "_error_cov")]
-    absent += ["initial_diffuse_state_cov"]
-    return dict.fromkeys(absent) | {name: stack.T for name, stack in stacks.items()}
+    if stretch.last or not memory & flags.MEMORY_NO_FORECAST_COV:
+        stacks["forecasts_error_cov"] = stretch.forecast_cov
+    if stretch.last or not memory & flags.MEMORY_NO_STD_FORECAST:
+        stacks["_standardized_forecasts_error"] = stretch.innovations * np.sqrt(stretch.precisions)
+    if stretch.diffuse > 0 or (stretch.last and stretch.model.diffuse_states):
+        stacks["predicted_diffuse_state_cov"] = stretch.diffuse_cov
+        stacks["forecasts_error_diffuse_cov"] = cov = np.zeros((n, p, p))
+        diagonals(cov)[: stretch.diffuse] = stretch.diffuse_variances[: stretch.diffuse]
+    if stretch.sequential.any() and p > 1:  # forecasts there know of the series before them
+        rows = stretch.sequential & stretch.seen.all(axis=1)
+        errors[rows] = stretch.innovations[rows]
+        forecasts[rows] = stretch.y[rows] - errors[rows]
+        if (cov := stacks.get("forecasts_error_cov")) is not None:
+            cov[rows] = 0
+            diagonals(cov)[rows] = stretch.variances[rows]
+    return stacks
 
 
-def _observed_first(news: Innovations) -> dict[str, Array]:
-    """The forecasts of the observed series, moved to the front and followed by zeros."""
-    order = np.argsort(~news.seen, axis=1, kind="stable")
-    rows = np.arange(len(order))[:, None]
-    seen = news.seen[rows, order]
-    cov = news.cov[rows[:, :, None], order[:, :, None], order[:, None, :]]
-    return {
-        "missing_forecasts": np.where(seen, news.forecasts[rows, order], 0.0),
-        "missing_forecasts_error": np.where(seen, news.errors[rows, order], 0.0),
-        "missing_forecasts_error_cov": np.where(seen[:, :, None] & seen[:, None, :], cov, 0.0),
-    }
-
-
-def state_attributes(arrays: dict[str, Array]) -> dict[str, Any]:
-    return {
-        "smoothed_state": writable(arrays["smoothed_mean"]).T,
-        "smoothed_state_cov": writable(arrays["smoothed_cov"]).T,
-        "smoothed_state_autocov": turned(writable(arrays["lag_cov"])).T,
-        "scaled_smoothed_estimator": writable(arrays["scores"]).T,
-        "scaled_smoothed_estimator_cov": writable(arrays["information"]).T,
-    }
+def state_attributes(arrays: dict[str, Array], wanted: int) -> dict[str, Any]:
+    found, n = {}, len(arrays["scores"])
+    if wanted & outputs.SMOOTHER_STATE:
+        found["smoothed_state"] = arrays["smoothed_mean"].T
+    if wanted & outputs.SMOOTHER_STATE_COV:
+        found["smoothed_state_cov"] = arrays["smoothed_cov"][:n].T
+    if wanted & outputs.SMOOTHER_STATE_AUTOCOV:
+        found["smoothed_state_autocov"] = arrays["lag_cov"].transpose(1, 2, 0)
+    if wanted & (outputs.SMOOTHER_STATE | outputs.SMOOTHER_DISTURBANCE):
+        found["scaled_smoothed_estimator"] = arrays["scores"].T
+        found["scaled_smoothed_estimator_presample"] = arrays["first_score"]
+    if wanted & (outputs.SMOOTHER_STATE_COV | outputs.SMOOTHER_DISTURBANCE_COV):
+        found["scaled_smoothed_estimator_cov"] = arrays["information"].T
+        found["scaled_smoothed_estimator_cov_presample"] = arrays["first_information"]
+    return found
 
 
 def disturbance_attributes(
-    model: Model, arrays: dict[str, Array], news: Innovations, selection: Array, state_cov: Array
+    stretch: Stretch, selection: Array, state_cov: Array, wanted: int
 ) -> dict[str, Any]:
     """statsmodels gives a missing entry's error its prior mean and covariance."""
-    scores, information, errors = arrays["scores"], arrays["information"], model.obs_cov
-    smoothing_error = news.weighted - times(news.gain, scores)  # u = F⁻¹ v − K'r
-    spread = news.precision + news.gain @ information @ turned(news.gain)  # its covariance
-    explained = _after(np.ascontiguousarray(turned(_after(spread, errors))), errors)
-    closed = _after(np.ascontiguousarray(turned(news.gain)), -model.design)
-    closed += model.transition  # L = T − K Z
-    first = model.design[0]
-    shocks = Matrices(*model[:2], selection, state_cov, *model[3:6], model.noise, (), None)
-    stacks = {
-        "smoothing_error": smoothing_error,
-        "smoothed_measurement_disturbance": times(errors, smoothing_error) * news.seen,
-        "smoothed_measurement_disturbance_cov": (
-            errors - explained * (news.seen[:, :, None] & news.seen[:, None, :])
-        ),
-        "smoothed_state_disturbance": shock_mean(shocks, scores).copy(),
-        "smoothed_state_disturbance_cov": shock_cov(
-            shocks, information, arrays["smoothed_cov"], arrays["lag_cov"]
-        ).copy(),
-        "innovations_transition": turned(closed),
-        "scaled_smoothed_estimator_presample": news.weighted[0] @ first + scores[0] @ closed[0],
-        "scaled_smoothed_estimator_cov_presample": (
-            first.T @ news.precision[0] @ first + closed[0].T @ information[0] @ closed[0]
-        ),
-    }
+    arrays, stacks = stretch.arrays, {}
+    loadings = state_cov @ turned(selection)
+    if wanted & outputs.SMOOTHER_DISTURBANCE:
+        errors, weighted = _error_means(stretch)
+        weighted[stretch.sequential] = 0
+        stacks["smoothing_error"] = weighted
+        stacks["smoothed_measurement_disturbance"] = errors
+        stacks["smoothed_state_disturbance"] = times(loadings, arrays["scores"])
+    if wanted & outputs.SMOOTHER_DISTURBANCE_COV:
+        stacks["smoothed_measurement_disturbance_cov"] = _error_covs(stretch)
+        cov = sandwich(loadings, arrays["information"])
+        stacks["smoothed_state_disturbance_cov"] = np.subtract(state_cov, cov, out=cov)
+        np.maximum(diagonals(cov), 0, out=diagonals(cov))
     return {name: stack.T for name, stack in stacks.items()}
+
+
+def _error_means(stretch: Stretch) -> tuple[Array, Array]:
+    """H u, and u = F⁻¹ v − K'r. The kernels' u is of the decorrelated errors."""
+    model, arrays = stretch.model, stretch.arrays
+    if not stretch.correlated:
+        return diagonals(model.obs_cov) * arrays["smoothing_errors"], arrays["smoothing_errors"]
+    errors = stretch.y - model.obs_intercept - times(model.design, arrays["smoothed_mean"])
+    joint = joint_update(stretch)
+    return np.where(stretch.seen, errors, 0.0), joint.weighted - times(joint.gain, arrays["scores"])
+
+
+def _error_covs(stretch: Stretch) -> Array:
+    """Z V Z' for the observed series; in sequential periods, as in statsmodels, its diagonal."""
+    model, arrays, (n, p) = stretch.model, stretch.arrays, stretch.y.shape
+    prior, variances = model.obs_cov, diagonals(model.obs_cov)
+    if not variances.any():
+        return np.zeros((n, p, p))
+    cov, states = arrays["smoothed_signal_cov"], arrays["smoothed_cov"][:n]
+    stretch.complete_signal(cov, states)
+    faint = variances < _FAINT * times(model.design**2, diagonals(states))
+    if (rows := (faint & (variances > 0)).any(axis=1) & ~stretch.sequential).any():
+        joint = joint_update(stretch)
+        spread = joint.precision + sandwich(joint.gain, arrays["information"])  # of u
+        np.copyto(cov, prior - sandwich(prior, spread), where=rows[:, None, None])
+    np.clip(diagonals(cov), 0, variances, out=diagonals(cov))
+    unseen = ~stretch.seen | (variances == 0)
+    if unseen.any():
+        np.copyto(cov, prior, where=unseen[:, :, None] | unseen[:, None, :])
+    if p > 1 and not stretch.correlated:
+        cov[stretch.sequential] *= np.eye(p)
+    return cov
