@@ -178,8 +178,8 @@ def _smooth(model: Model, y: Array, mean: Array) -> tuple[Array, Array]:
     """The smoothed states and r, without the intercepts."""
     zeros = np.zeros((1, len(mean))), np.zeros((1, y.shape[1]))
     run = Model(*model[:4], *zeros, mean, *model[7:]).run(y)
-    found = run.smoothed_means()
+    arrays = run.smooth_steps(covariances=False, lags=False, by_entry=False)
     _likelihood.check(run)
-    if found is None or run.unidentified + run.forgotten:
+    if run.unidentified + run.forgotten:
         raise Unsupported("the data do not identify the diffuse start")
-    return found
+    return arrays["smoothed_mean"], arrays["scores"]
