@@ -108,8 +108,11 @@ def test_a_wrong_method_is_refused(method):
 
 
 @pytest.mark.parametrize("ar1", [False, True])
-def test_a_block_leaves_the_start_as_it_is(ar1):
+def test_the_start_is_statsmodels_own(ar1):
     """It is found by finite differences, which magnify round-off by 1e5."""
+    plain, fast = (build(1, idiosyncratic_ar1=ar1) for _ in range(2))
+    assert_same(fk.accelerate(fast).start_params, plain.start_params, 1e-8)
+    assert "loglike" in fk.acceleration_report(fast).step.tolist()
     with fk.accelerated():
         ours = build(1, idiosyncratic_ar1=ar1).start_params
-    assert_same(ours, build(1, idiosyncratic_ar1=ar1).start_params, 1e-8)
+    assert_same(ours, plain.start_params, 1e-8)

@@ -1,6 +1,7 @@
 """DynamicFactorMQ's `update` and M-step, for all series at once (Bańbura and Modugno 2014)."""
 
-from functools import wraps
+from functools import partial, wraps
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,15 @@ _PARTS = "_em_maximization_obs_missing", "_em_maximization_obs_nonmissing"
 
 
 class FastFactor(DynamicFactorMQ):  # type: ignore[misc]
+    @property
+    def start_params(self) -> Any:
+        """statsmodels' own function, but the models that it fits run on the kernels."""
+        if not isinstance(self.ssm, Dispatcher):
+            return super().start_params
+        usual = DynamicFactorMQ.start_params.fget
+        names = usual.__globals__ | {"QuarterlyAR1": partial(_quarterly_error, self.ssm)}
+        return FunctionType(usual.__code__, names)(self)
+
     @wraps(DynamicFactorMQ.update)
     def update(self, params: Any, **options: Any) -> None:
         if _overrides(self, "__setitem__") or self.ssm._design.shape[2] > 1:
@@ -35,12 +45,13 @@ class FastFactor(DynamicFactorMQ):  # type: ignore[misc]
         return super()._em_maximization_step(res, params0, mstep_method=mstep_method)
 
 
-class UsualSearch(QuarterlyAR1):  # type: ignore[misc]
-    """The start of a quarterly error is a search cut short, so it must take statsmodels' path."""
-
-    @wraps(QuarterlyAR1.fit)
-    def fit(self, *arguments: Any, **options: Any) -> Any:
-        return super().fit(*arguments, **{"approx_grad": True, "maxiter": 50} | options)
+def _quarterly_error(ssm: Any, y: Array) -> Any:
+    """Its search is cut short, so it must take statsmodels' own path, even inside a block."""
+    model = QuarterlyAR1(y)
+    model.ssm.__class__ = type(ssm)
+    model.ssm._notes.record = ssm._notes.record
+    model.fit = partial(model.fit, approx_grad=True, maxiter=50)
+    return model
 
 
 def _overrides(model: Any, name: str) -> bool:

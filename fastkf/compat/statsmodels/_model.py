@@ -9,7 +9,7 @@ from statsmodels.tsa.statespace import tools
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
-from fastkf.compat.statsmodels._factor import FastFactor, UsualSearch
+from fastkf.compat.statsmodels._factor import FastFactor
 from fastkf.compat.statsmodels._fit import FastFit
 from fastkf.compat.statsmodels._simulation import FastSimulate
 from fastkf.compat.statsmodels._smoother import FastSmoother
@@ -19,7 +19,7 @@ BORROWED: WeakSet[Any] = WeakSet()  # models and their ssm, accelerated until a 
 
 # Each overrides methods of its one base, and comes just before that base among a model's classes,
 # so that a subclass's own methods run first. It adds no name that the base lacks.
-_LAYERS: tuple[Any, ...] = (FastFactor, UsualSearch, FastFit, FastSimulate, FastWrap)
+_LAYERS: tuple[Any, ...] = (FastFactor, FastFit, FastSimulate, FastWrap)
 
 _set_class = object.__dict__["__class__"].__set__
 
