@@ -16,10 +16,11 @@ from fastkf._kernels.fit import Constraints, Ending, Kind
 from fastkf.compat.statsmodels._coordinates import Transform
 from fastkf.compat.statsmodels._reading import read_data
 from fastkf.estimation import new_optimiser
+from fastkf.models.time_series import arima_starts
 
 _STEP = 3e-3  # of a difference, in standard errors
 # Squared Newton steps, in standard errors.
-_CONVERGED, _CONVERGED_ON_BOUND, _NEAR = 1e-7, 1e-3, 2.0
+_CONVERGED, _CONVERGED_ON_BOUND, _NEAR = 1e-6, 1e-3, 2.0
 _MOST_STEPS = 5
 _MOST_ROUND_OFF = 1e-6
 
@@ -65,25 +66,30 @@ class _Recursion:
         constraints = Constraints([(kind, count, 1, 0, 1) for kind, count in kinds if count])
         self.optimiser = new_optimiser(self.fitter, constraints)
 
-    def fit(self, start: Array, max_iter: int) -> tuple[Array, Array] | None:
+    def fit(self, start: Array, max_iter: int, explore: bool) -> tuple[Array, Array] | None:
         """The values and their covariance, which is NaN for a polynomial with a unit root."""
         y = np.ascontiguousarray(read_data(self.model.ssm)[:, 0])
-        lags = start[self.constant + self.exog.shape[1] :][: self.lags]
-        starts = np.append(lags, 1.0)[None], np.array([0, 1], np.intp)
         series = y, np.array([0, len(y)], np.intp), self.exog, np.zeros(1, np.intp)
+        lags = start[self.constant + self.exog.shape[1] :][: self.lags]
+        entries, ends = np.append(lags, 1.0)[None], np.array([0, 1], np.intp)
+        if explore and any(self.orders[1::2]):  # a moving average often has several maxima
+            others, groups = arima_starts(self.orders, self.shift > 1, None)
+            entries, ends = np.vstack([entries, others]), np.append(0, 1 + groups)
         values, cov, _, _, round_off, facts = (
-            own[0] for own in self.fitter.fit(self.optimiser, *series, starts, max_iter)
+            own[0] for own in self.fitter.fit(self.optimiser, *series, (entries, ends), max_iter)
         )
+        evaluations, iterations = self.optimiser.effort
+        self.effort = evaluations, -(-iterations // (len(ends) - 1))  # the limit is per start
         found = facts[Fact.STATUS] == Status.FINE and facts[Fact.ENDING] == Ending.CONVERGED
         if not (found and round_off < _MOST_ROUND_OFF):
             return None
         # statsmodels' coordinates cannot reach the circle, where the likelihood is level.
         radius, bound = 1 - min(1e-6, 1e-3 / len(y)), np.isnan(cov.diagonal())
-        for own, on_bound in zip(self._split(values)[1::2], self._split(bound)[1::2], strict=True):
+        for own, on_bound in zip(self.split(values)[1::2], self.split(bound)[1::2], strict=True):
             own *= radius ** (np.arange(1, len(own) + 1) * on_bound.any())
         return values, cov
 
-    def _split(self, values: Any) -> list[Any]:
+    def split(self, values: Any) -> list[Any]:
         p, q, big_p, _ = self.orders
         return [
             values[:p],
@@ -94,7 +100,7 @@ class _Recursion:
 
     def params(self, values: Array) -> Array:
         """statsmodels' intercept is the mean of the differences times φ(1) Φ(1)."""
-        ar, _, seasonal_ar, _ = self._split(values)
+        ar, _, seasonal_ar, _ = self.split(values)
         slopes = values[self.lags + 1 :].copy()
         slopes[: self.constant] *= self.shift * (1 - ar.sum()) * (1 - seasonal_ar.sum())
         return np.concatenate([slopes, values[: self.lags + (not self.model.concentrate_scale)]])
@@ -104,10 +110,10 @@ class _Recursion:
         return float(self.model.ssm._fast_loglike({}))
 
 
-def propose(transform: Transform, start: Array, max_iter: int) -> Proposal | None:
+def propose(transform: Transform, start: Array, max_iter: int, explore: bool) -> Proposal | None:
     """None if the model's own maximum is not near. Raises Unsupported as its likelihood does."""
     recursion = _Recursion(transform)
-    if (found := recursion.fit(start, max_iter)) is None:
+    if (found := recursion.fit(start, max_iter, explore)) is None:
         return None
     values, cov = found
     moving = np.ones(len(values), bool)
@@ -119,7 +125,7 @@ def propose(transform: Transform, start: Array, max_iter: int) -> Proposal | Non
         return None
     axes = np.zeros((len(root), len(values)))  # each a standard error long, with a curvature of one
     axes[:, free] = root.T
-    evaluations, iterations = recursion.optimiser.effort
+    evaluations, iterations = recursion.effort
     first, last = 0.0, _NEAR
     for _ in range(_MOST_STEPS):
         value = recursion.loglike(values)
@@ -130,6 +136,9 @@ def propose(transform: Transform, start: Array, max_iter: int) -> Proposal | Non
         if not distance < last:
             break
         if distance < _CONVERGED:
+            held = recursion.split(~free)
+            if held[0].any() or held[2].any():
+                break  # the recursion keeps further from a unit root than statsmodels does
             if (moving & ~free).any() and first > _CONVERGED_ON_BOUND:
                 break  # the coefficients that were held would move too
             moves = np.array([recursion.params(values + _STEP * axis) - params for axis in axes])

@@ -5,13 +5,15 @@ A few probes of `transform_params` show that range, and the core's own constrain
 they run without Python, and reach their bounds.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 from statsmodels.tsa.statespace.tools import constrain_stationary_univariate
 
-from fastkf._arrays import Array
+from fastkf._arrays import Array, Mask
 from fastkf._errors import InputError
 from fastkf.compat.statsmodels._record import Unsupported
 from fastkf.estimation import Layout, Parameter
@@ -19,6 +21,20 @@ from fastkf.estimation import Layout, Parameter
 _SAME = 1e-9
 _FARTHEST = 700.0  # stands for a bound that exp or the logistic only approaches
 _LARGEST_PARTIAL = 1500.0  # unconstrained; a little inside the bound of Parameter.stationary
+
+
+class _Shape(NamedTuple):
+    apply: Callable[[Any], Any]
+    invert: Callable[[Any], Any]
+    span: tuple[float, float]
+
+
+_SHAPES = (
+    _Shape(np.positive, np.positive, (-np.inf, np.inf)),
+    _Shape(np.square, np.sqrt, (0, np.inf)),
+    _Shape(np.exp, np.log, (0, np.inf)),
+    _Shape(expit, logit, (0, 1)),
+)
 
 
 class Transform:
@@ -38,8 +54,7 @@ class Transform:
             x = self.model.untransform_params(self.model.handle_params(params))
         except ValueError:
             return np.full(len(params), np.nan)
-        x = np.asarray(x, float)[self.free]
-        return np.where(np.isinf(x), np.copysign(_FARTHEST, x), x)
+        return _finite(np.asarray(x, float)[self.free])
 
     def update(self, params: Array) -> None:
         whole = self.model.handle_params(params)
@@ -65,6 +80,10 @@ class Coordinates:
     def _entries(self, values: Mapping[str, Any]) -> Array:
         return np.concatenate(list(values.values()))[: self.size]
 
+    def _of_entries(self, entries: Array) -> Array:
+        blocks = [block for block in self.layout.blocks if block.name != "scale"]
+        return np.concatenate([own.coordinates(entries[span]) for _, own, span in blocks])
+
     def params(self, values: Mapping[str, Any]) -> Array:
         return self.transform.constrain(self._entries(values))
 
@@ -76,14 +95,47 @@ class Coordinates:
         return point
 
 
+class Squashed(Coordinates):
+    """For any transform. A coordinate that acts through its square, exp or the logistic is
+    replaced by that value, in which the matrices may be polynomial and whose bounds can be reached.
+    """
+
+    def _parameters(self, start: Array) -> list[Parameter]:
+        probes = _probes(len(start))
+        self._shapes, parameters = [_SHAPES[0]] * len(start), []
+        for j, value in enumerate(start):
+            points = np.where(np.arange(len(start)) == j, probes, probes[0])
+            with suppress(ValueError):
+                images = np.array([self.transform.constrain(point) for point in points])
+                moved = images[:, (images != images[0]).any(axis=0)]
+                for shape in _SHAPES if moved.size else ():
+                    if _fit_line(shape.apply(probes[:, [j]]), moved)[2].all():
+                        self._shapes[j] = shape
+            shape = self._shapes[j]
+            parameters.append(_parameter(shape.apply(np.array([value])), *shape.span))
+        return parameters
+
+    def _inverse(self, entries: Array) -> Array:
+        x = [shape.invert(entry) for shape, entry in zip(self._shapes, entries, strict=False)]
+        return _finite(np.array(x))
+
+    def params(self, values: Mapping[str, Any]) -> Array:
+        return self.transform.constrain(self._inverse(self._entries(values)))
+
+    def unconstrained(self, x: Array) -> Array:
+        return self._inverse(self.layout.entries(x))
+
+    def of_unconstrained(self, point: Array) -> Array:
+        entries = [shape.apply(x) for shape, x in zip(self._shapes, point, strict=True)]
+        return self._of_entries(np.array(entries))
+
+
 class Folded(Coordinates):
     """The core's constraints. A parameter whose range is not recognised is left free."""
 
     def _parameters(self, start: Array) -> list[Parameter]:
         k = len(start)
-        probes = (
-            np.arange(1.0, 3 * k + 1).reshape(3, k) * 0.618034 % 1 + [[0.2], [1.3], [-1.4]]
-        ) / 2
+        probes = _probes(k)
         try:
             images = np.array([self.transform.constrain(probe) for probe in probes])
         except ValueError:
@@ -115,9 +167,7 @@ class Folded(Coordinates):
         return self.transform.unconstrain(self.params(self.layout.values(x)))
 
     def of_unconstrained(self, point: Array) -> Array:
-        entries = self._signs * self.transform.constrain(point)
-        blocks = [block for block in self.layout.blocks if block.name != "scale"]
-        return np.concatenate([own.coordinates(entries[span]) for _, own, span in blocks])
+        return self._of_entries(self._signs * self.transform.constrain(point))
 
 
 def _parameter(values: Array, low: float, high: float) -> Parameter:
@@ -129,24 +179,37 @@ def _parameter(values: Array, low: float, high: float) -> Parameter:
     return Parameter.bounded(values.clip(low, high), low, high)
 
 
+def _finite(x: Array) -> Array:
+    return np.where(np.isinf(x), np.copysign(_FARTHEST, x), x)
+
+
+def _probes(k: int) -> Array:
+    """Three points with nothing special about them."""
+    shares = np.arange(1.0, 3 * k + 1).reshape(3, k) * 0.618034 % 1
+    return np.asarray((shares + np.array([[0.2], [1.3], [-1.4]])) / 2)
+
+
+def _fit_line(x: Array, y: Array) -> tuple[Array, Array, Mask]:
+    """For each column, the line through the first two rows, and whether the third is on it."""
+    slope = (y[1] - y[0]) / (x[1] - x[0])
+    offset = y[0] - slope * x[0]
+    return offset, slope, abs(offset + slope * x[2] - y[2]) < _SAME * abs(slope)
+
+
 def _find_ranges(probes: Array, images: Array) -> tuple[Array, Array]:
     """The ends of each parameter that is a + b f(x), for a usual f and its own x; or NaN."""
     ends = np.full((2, probes.shape[1]), np.nan)
-    for shape, span in (
-        (probes, (-np.inf, np.inf)),
-        (probes**2, (0, np.inf)),
-        (np.exp(probes), (0, np.inf)),
-        (1 / (1 + np.exp(-probes)), (1e-12, 1 - 1e-12)),  # inside, so that the inverse is finite
-    ):
-        slope = (images[1] - images[0]) / (shape[1] - shape[0])
-        offset = images[0] - slope * shape[0]
-        fits = abs(offset + slope * shape[2] - images[2]) < _SAME * abs(slope)
+    for shape in _SHAPES:
+        offset, slope, fits = _fit_line(shape.apply(probes), images)
         offset[abs(offset) < 1e-12 * abs(slope)] = 0
+        span = np.add(shape.span, [1e-12, -1e-12] if shape.span == (0, 1) else 0)  # for the inverse
         ends[:, fits] = np.sort(offset + np.outer(span, slope), axis=0)[:, fits]
     return ends[0], ends[1]
 
 
-def _find_autoregressions(probes: Array, images: Array, unknown: Any) -> list[tuple[int, int, int]]:
+def _find_autoregressions(
+    probes: Array, images: Array, unknown: Mask
+) -> list[tuple[int, int, int]]:
     """The span and sign of each. Its last coefficient is a partial autocorrelation."""
     partials = probes / np.sqrt(1 + probes**2)
     found: list[tuple[int, int, int]] = []

@@ -37,6 +37,7 @@ class Notes:
     slope: tuple[Any, Slope] | None = None  # of the last complex step, with what it depends on
     skipped_filter: Skipped | None = None
     skipped_smoother: Skipped | None = None
+    declined: bool = False  # the last call was counted as statsmodels', and has yet to run there
     searching: bool = False
     strict: bool = False  # a call that the kernels cannot serve raises Unsupported
     start_loglike: float | None = None
@@ -106,8 +107,6 @@ class Dispatcher(SimulationSmoother):  # type: ignore[misc]
             raise Unsupported("the matrices are complex or in single precision")
         model = read_model(self, views, real_part=prefix == "z")
         concentrated = bool(self.filter_method & flags.FILTER_CONCENTRATED)
-        if concentrated and model.diffuse_states:
-            raise Unsupported("the scale is concentrated out with an exact diffuse start")
         return Task(model, y, min(int(burn), len(y)), concentrated, views[2:4], prefix == "z")
 
 

@@ -1,6 +1,7 @@
 """ARIMA, structural and factor models, and one fit for each of many series."""
 
 from fastkf.models.time_series._arima import ARIMAModel, ARIMAResults
+from fastkf.models.time_series._arima_starts import arima_starts
 from fastkf.models.time_series._each import Fits, fit_each
 from fastkf.models.time_series._factor import FactorModel
 from fastkf.models.time_series._factor_results import FactorResults
