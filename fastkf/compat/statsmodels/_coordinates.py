@@ -67,7 +67,7 @@ class Coordinates:
     exhaustive = True  # no point of them lies outside the model's range
 
     def __init__(self, transform: Transform, start: Array, scale: float | None) -> None:
-        self.transform, self.size = transform, len(start)
+        self.transform, self.size, self.scale = transform, len(start), scale
         parts = {str(j): part for j, part in enumerate(self._parameters(start))}
         if scale is not None:
             parts["scale"] = Parameter.positive([scale])
@@ -93,6 +93,18 @@ class Coordinates:
     def of_unconstrained(self, point: Array) -> Array:
         """The coordinates but for the scale."""
         return point
+
+
+class Direct(Coordinates):
+    """The parameters themselves, without their range."""
+
+    exhaustive = False
+
+    def _parameters(self, start: Array) -> list[Parameter]:
+        return [Parameter.free(self.transform.constrain(start))]
+
+    def params(self, values: Mapping[str, Any]) -> Array:
+        return self._entries(values)
 
 
 class Squashed(Coordinates):

@@ -68,6 +68,21 @@ class Problem:
         raise Unsupported("a covariance is not symmetric, or a stationary block is not closed")
 
 
+class Staged(Problem):
+    """For a transform that must be called, and a `polynomial` of its result in place of `update`."""
+
+    def __init__(self, coordinates: Coordinates, polynomial: Polynomial) -> None:
+        super().__init__(coordinates)
+        self._polynomial, self._constants = polynomial, self._first.flat()
+
+    def build(self, **values: Any) -> Array:
+        own, numbers = self._polynomial, self._constants.copy()
+        entries = np.concatenate([self._coordinates.params(values), values.get("scale", ()), [1]])
+        terms = own.coefficients * entries[own.monomials].prod(axis=1)[own.owners]
+        numbers[own.places] = np.bincount(own.slots, terms, len(own.places))
+        return np.asarray(numbers)
+
+
 def called_optimiser(loglike: Any, layout: Layout) -> fit.Optimiser:
     """For `loglike(values)`, which is differenced."""
     k = len(layout.labels)

@@ -11,16 +11,16 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from fastkf._arrays import Array
 from fastkf._kernels.fit import Ending, Optimiser
 from fastkf.compat.statsmodels._arima import is_arima, propose
-from fastkf.compat.statsmodels._coordinates import Coordinates, Folded, Squashed, Transform
+from fastkf.compat.statsmodels._coordinates import Coordinates, Direct, Folded, Squashed, Transform
 from fastkf.compat.statsmodels._likelihood import at_best_scale
-from fastkf.compat.statsmodels._problem import BAD_POINT, Problem, called_optimiser
+from fastkf.compat.statsmodels._problem import BAD_POINT, Problem, Staged, called_optimiser
 from fastkf.compat.statsmodels._reading import start_blocks
 from fastkf.compat.statsmodels._record import Unsupported
 from fastkf.estimation import Maximum, NotPolynomialError, Objective, maximise
 
 SHORTFALL = 0.01  # a point this far below a maximum is not one
 _FEW_ITERATIONS = 20  # a lower limit is meant to stop the search on its way
-_LEVEL = 1e-3  # the squared gradient, in conditional standard errors, that passes for zero
+_LEVEL = 1e-4  # the squared gradient, in conditional standard errors, that passes for zero
 _AT_UNIT_ROOT = 2000.0  # an unconstrained partial autocorrelation at the core's bound
 
 FAILURES = {
@@ -104,11 +104,17 @@ def _search_in(coordinates: Coordinates, max_iter: int) -> Outcome:
 
 
 def _objectives(coordinates: Coordinates) -> Iterator[Objective[Problem]]:
+    """From the least Python in an evaluation to the most."""
     problem = Problem(coordinates)
     called = Objective(problem)
     if (polynomial := called.find_polynomial()) is not None:
         yield Objective(problem, polynomial)
-    if coordinates.exhaustive:  # so that `update` sees only the parameters that it was made for
+    elif isinstance(coordinates, Squashed):
+        start, scale = coordinates.unconstrained(coordinates.start), coordinates.scale
+        direct = Objective(Problem(Direct(coordinates.transform, start, scale)))
+        if (polynomial := direct.find_polynomial()) is not None:
+            yield Objective(Staged(coordinates, polynomial))
+    if coordinates.exhaustive:  # so that a search stays among the parameters that `update` expects
         yield called
 
 
