@@ -61,7 +61,7 @@ def reasons(model):
         (Regression, set()),
         (Rebinding, {"the data change with the parameters"}),
         (Overwriting, {"the data change with the parameters"}),
-        (Rounding, {"the matrices are not smooth in the parameters"}),
+        (Rounding, set()),
     ],
 )
 def test_every_parameter_is_estimated(style, expected):

@@ -139,8 +139,8 @@ def propose(transform: Transform, start: Array, max_iter: int, explore: bool) ->
             held = recursion.split(~free)
             if held[0].any() or held[2].any():
                 break  # the recursion keeps further from a unit root than statsmodels does
-            if (moving & ~free).any() and first > _CONVERGED_ON_BOUND:
-                break  # the coefficients that were held would move too
+            if max(own.sum() for own in held) > 1 and first > _CONVERGED_ON_BOUND:
+                break  # a root stays on the circle by symmetry, but the others would move too
             moves = np.array([recursion.params(values + _STEP * axis) - params for axis in axes])
             units = abs(moves).max(axis=0, initial=1e-300)
             slope = np.linalg.pinv(moves.reshape(-1, len(params)) / units) @ (_STEP * slope) / units

@@ -56,4 +56,8 @@ def _invert(matrix: Array) -> tuple[Array, int]:
     left, values, right = np.linalg.svd(matrix / units / units[:, None])
     kept = values > 1e-15 * values.max(initial=0)
     inverse = (right[kept].T / values[kept]) @ left[:, kept].T / units / units[:, None]
+    if not kept.all():  # Moore and Penrose's is at right angles to the null space in these units
+        null = np.linalg.qr((right[~kept] * (abs(right[~kept]) > 1e-8) / units).T)[0]
+        across = np.eye(len(units)) - null @ null.T
+        inverse = across @ inverse @ across
     return inverse, int(np.sum(values > len(values) * np.finfo(float).eps * values.max(initial=0)))

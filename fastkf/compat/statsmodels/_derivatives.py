@@ -8,19 +8,21 @@ code keeps the steps that it was made for.
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial, wraps
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from fastkf._arrays import Array
-from fastkf.compat.statsmodels._problem import called_optimiser
 from fastkf.compat.statsmodels._record import Unsupported
 from fastkf.compat.statsmodels._smoother import FastSmoother
-from fastkf.estimation import Layout, Parameter
 
 _COMPLEX_STEP = 2.0**-26  # of the parameter
-_REAL_STEP = 1e-4  # of its conditional standard error
+# The least, best and greatest real step, in conditional standard errors.
+_SHARES, _SECOND_SHARES = (1e-6, 1e-4, 3e-3), (1e-3, 4e-3, 1.5e-2)
+_MOST_STEPS = 10
+_MANY_STATES = 40  # from which a gradient, which is cubic in them, may cost more than differences
 _USUAL: dict[str, list[Any]] = {
     "method": ["approx"],
     "transformed": [True],
@@ -66,10 +68,23 @@ class FastDerivatives(MLEModel):  # type: ignore[misc]
 
     @_on_kernels
     def _hessian_complex_step(self, params: Array, includes_fixed: bool) -> Any:
-        hessian = np.empty((len(params), len(params)))
-        for j, move in enumerate(_real_steps(self, params, includes_fixed)):
-            score = partial(_complex_steps, self.loglike, includes_fixed, j + 1)
-            hessian[j, : j + 1] = hessian[: j + 1, j] = _difference(score, params, move)
+        hessian, moves = np.empty((len(params),) * 2), list[Array]()
+        loglike = partial(self.loglike, transformed=True, includes_fixed=includes_fixed)
+        differenced = self.k_states >= max(_MANY_STATES, 8 * len(params))
+
+        def scores(move: Array, point: Array) -> Array:
+            if differenced:
+                return np.array([_difference(loglike, point, own) for own in (*moves, move)])
+            return _complex_steps(self.loglike, includes_fixed, len(moves) + 1, point)
+
+        def column(move: Array) -> Array:
+            return _difference(partial(scores, move), params, move)
+
+        for j in range(len(params)):
+            shares = _SECOND_SHARES if differenced else _SHARES
+            found, move = _settle(column, itemgetter(j), params, j, shares)
+            hessian[j, : j + 1] = hessian[: j + 1, j] = found
+            moves.append(move)
         return hessian / (self.nobs - self.ssm.loglikelihood_burn)
 
     @_on_kernels
@@ -91,12 +106,16 @@ class FastDerivatives(MLEModel):  # type: ignore[misc]
         centre = filtered(whole)
         first = max(self.ssm.loglikelihood_burn, centre.nobs_diffuse)
         precision = np.linalg.inv(centre.forecasts_error_cov.T[first:])
-        moves = _real_steps(self, whole, True)
-        changes = np.array([_difference(innovations, whole, move) for move in moves])
-        weighted, flat = precision @ changes, (len(whole), -1)
-        squares = weighted[..., :-1]
-        information = 0.5 * squares.reshape(flat) @ squares.swapaxes(2, 3).reshape(flat).T
-        information += changes[..., -1].reshape(flat) @ weighted[..., -1].reshape(flat).T
+
+        def products(changes: Array) -> Array:
+            weighted, flat = precision @ changes, (len(changes), -1)
+            squares, errors = weighted[..., :-1], weighted[..., -1].reshape(flat)
+            traces = squares.reshape(flat) @ squares.swapaxes(2, 3).reshape(flat).T
+            return np.asarray(traces / 2 + changes[..., -1].reshape(flat) @ errors.T)
+
+        change = partial(_difference, innovations, whole)
+        along = partial(_settle, change, lambda own: products(own[None])[0, 0], whole)
+        information = products(np.array([along(j, _SHARES)[0] for j in range(len(whole))]))
         return information / (self.nobs - self.ssm.loglikelihood_burn)
 
 
@@ -108,18 +127,34 @@ def _complex_steps(function: Any, includes_fixed: bool, count: int, params: Arra
     return np.array([function(params + moves[j], **options).imag / steps[j] for j in range(count)])
 
 
-def _real_steps(model: Any, params: Array, includes_fixed: bool) -> Array:
-    def loglike(values: dict[str, Any]) -> Any:
-        try:
-            return model.loglike(values["x"], includes_fixed=includes_fixed).real
-        except Unsupported:
-            return -np.inf
+def _settle(
+    difference: Callable[[Array], Array],
+    bend: Callable[[Array], float],
+    params: Array,
+    j: int,
+    shares: tuple[float, float, float],
+) -> tuple[Array, Array]:
+    """A difference in parameter j and its move, which is the right share of a standard error.
 
-    with np.errstate(all="ignore"):
-        if loglike({"x": params}) == -np.inf:
-            raise Unsupported
-        scales = called_optimiser(loglike, Layout({"x": Parameter.free(params)})).scales(params)[1]
-    return np.diag((params + np.maximum(_REAL_STEP * scales, 1e-13 * abs(params))) - params)
+    `bend` gives the log-likelihood's curvature from a difference. A step that is lost in round-off
+    overstates it, but not by so much that the step passes.
+    """
+    (least, aim, most), unit, found = shares, np.eye(len(params))[j], None
+    step = 0.1 * aim * (abs(params[j]) or 1)
+    for _ in range(_MOST_STEPS):
+        step = (params[j] + max(step, 1e-13 * abs(params[j]))) - params[j]
+        try:
+            found = difference(step * unit), step * unit
+        except Unsupported:
+            if found is None:
+                raise
+            break
+        share = step * np.sqrt(abs(bend(found[0])))
+        if least < share < most or np.isnan(share):
+            break
+        step *= min(aim / (share + 1e-300), 1e8)
+    assert found is not None
+    return found
 
 
 def _difference(function: Callable[[Array], Array], params: Array, move: Array) -> Array:

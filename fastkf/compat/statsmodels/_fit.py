@@ -11,6 +11,7 @@ from statsmodels.base import optimizer
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from fastkf._arrays import Array
+from fastkf._errors import warn_caller
 from fastkf._kernels.fit import Ending
 from fastkf.compat.statsmodels._record import Unsupported
 from fastkf.compat.statsmodels._search import FAILURES, SHORTFALL, Outcome, improve, search
@@ -47,6 +48,12 @@ class FastFit(MLEModel):  # type: ignore[misc]
             check_start(ssm)
         elif results.mle_settings:
             results.mle_settings["extra_fit_funcs"] = {}  # so that it pickles
+            if results.cov_type != "custom" and (results._rank or 0) < len(results.mlefit.params):
+                warn_caller(
+                    "The information matrix is singular, so some parameters are not identified at "
+                    "this estimate, and their standard errors mean nothing. Use a smaller model, "
+                    "or fix those parameters."
+                )
         return results
 
 

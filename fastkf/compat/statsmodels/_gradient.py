@@ -11,6 +11,7 @@ from fastkf.compat.statsmodels._reading import stacks, start_blocks
 from fastkf.compat.statsmodels._record import Unsupported
 
 _VARIANCES = 3, 4, 8  # the arrays that a concentrated scale multiplies
+_COSTLY = 0, 1, 4  # T, Z and H
 
 
 class Numbers(NamedTuple):
@@ -25,6 +26,11 @@ class Numbers(NamedTuple):
 
     def flat(self) -> Any:
         return np.concatenate(self.arrays, axis=None)
+
+    def stepped(self) -> frozenset[int]:
+        """The arrays that a complex step has moved, and those whose gradient costs little."""
+        arrays = enumerate(self.arrays)
+        return frozenset(j for j, own in arrays if j not in _COSTLY or own.imag.any())
 
     def scaled(self, scale: float) -> "Numbers":
         arrays = [scale * own if j in _VARIANCES else own for j, own in enumerate(self.arrays)]
@@ -60,12 +66,13 @@ class Slope(NamedTuple):
     loglike: float
     point: Array
     gradient: Array
+    parts: frozenset[int]  # the arrays for which it holds
 
 
-def find_slope(numbers: Numbers, task: Task) -> Slope:
+def find_slope(numbers: Numbers, task: Task, moved: frozenset[int]) -> Slope:
     scale = at_best_scale(task)[1]  # the likelihood is flat in the scale there
     workspace = numbers.scaled(scale).workspace(task, checks=False)
-    for part in range(len(numbers.arrays)):
+    for part in moved:
         workspace.want(part)
     accepted = workspace.evaluate(True)
     check(workspace)
@@ -73,4 +80,4 @@ def find_slope(numbers: Numbers, task: Task) -> Slope:
         raise Unsupported("the data fix part of the start exactly, or a root is nearly one")
     parts = split_numbers(workspace.gradient, numbers.arrays)
     gradient = Numbers(parts, numbers.starts).scaled(scale).flat()
-    return Slope(workspace.loglike, numbers.flat().real, gradient)
+    return Slope(workspace.loglike, numbers.flat().real, gradient, moved)

@@ -1,6 +1,6 @@
 """A model's likelihood, as the fitting core takes it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from fastkf.compat.statsmodels._coordinates import Coordinates
 from fastkf.compat.statsmodels._gradient import read_numbers
 from fastkf.compat.statsmodels._reading import read_data
 from fastkf.compat.statsmodels._record import Unsupported
-from fastkf.estimation import Layout, Polynomial, new_optimiser
+from fastkf.estimation import Polynomial, free_constraints, new_optimiser
 
 BAD_POINT = ValueError, ArithmeticError  # from a model's own code, far from where it was tested
 
@@ -69,7 +69,7 @@ class Problem:
 
 
 class Staged(Problem):
-    """For a transform that must be called, and a `polynomial` of its result in place of `update`."""
+    """The transform is called, and a `polynomial` of its result stands for `update`."""
 
     def __init__(self, coordinates: Coordinates, polynomial: Polynomial) -> None:
         super().__init__(coordinates)
@@ -83,17 +83,16 @@ class Staged(Problem):
         return np.asarray(numbers)
 
 
-def called_optimiser(loglike: Any, layout: Layout) -> fit.Optimiser:
-    """For `loglike(values)`, which is differenced."""
-    k = len(layout.labels)
+def called_optimiser(loglike: Callable[[Array], float], k: int) -> fit.Optimiser:
+    """For a function of k free coordinates, which is differenced."""
 
-    def evaluate(entries: Array) -> float:
+    def evaluate(x: Array) -> float:
         try:
-            return float(loglike(fit.named_values(layout.names, {}, entries)))
+            return loglike(x)
         except BAD_POINT:
             return -np.inf
 
-    constraints, each = layout.constraints(), np.arange(k)
+    constraints, each = free_constraints(k), np.arange(k)
     identity = Polynomial.from_table(k, each, each[:, None], np.eye(k)).compile()
     likelihood = fit.Likelihood(fit.Called(evaluate, k), constraints, identity, (0, 0), None)
     return new_optimiser(likelihood, constraints)

@@ -158,7 +158,7 @@ def improve(
     with suppress(Unsupported):
         return search(model, x, max_iter, local=True)
     coordinates = Coordinates(Transform(model), x, None)
-    optimiser = called_optimiser(lambda values: loglike(values["0"].copy()), coordinates.layout)
+    optimiser = called_optimiser(loglike, len(x))
     if optimiser.value(x) == -np.inf:
         return None
     slope = optimiser.gradient(x, optimiser.scales(x)[1])[1]

@@ -75,12 +75,14 @@ class FastSmoother(Audited, FastOutput, FastPaths, FastSimulationSmoother):
         data, flat = read_data(self, stepping=True).tobytes(), numbers.flat()
         key = data, self.loglikelihood_burn, self.filter_method, numbers.form, dict(options)
         known, slope = self._notes.slope or (None, None)
+        moved = numbers.stepped() | (slope.parts if slope else frozenset())
         if not (
             slope
+            and moved == slope.parts
             and known == key
             and (abs(flat.real - slope.point) <= _SAME_POINT * abs(slope.point)).all()
         ):
-            slope = find_slope(numbers, self._read(options))
+            slope = find_slope(numbers, self._read(options), moved)
             self._notes.slope = key, slope
         return np.complex128(slope.loglike + 1j * (slope.gradient @ flat.imag))
 
