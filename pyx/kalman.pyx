@@ -105,15 +105,17 @@ cdef class Run(Pass):
         cdef dict outputs = {}
         out.first = self.f.t
         out.predicted_mean = new_output(outputs, "predicted_mean", rows + self.by_entry, m)
-        out.predicted_cov = new_outputs(outputs, covariances, rows + self.by_entry, m)
         out.filtered_mean = new_output(outputs, "filtered_mean", rows, m)
-        out.filtered_cov = out.predicted_cov + (rows + self.by_entry) * m * m
+        out.predicted_cov = out.filtered_cov = k.diffuse_cov = NULL
+        if covariances:
+            out.predicted_cov = new_outputs(outputs, covariances, rows + self.by_entry, m)
+            out.filtered_cov = out.predicted_cov + (rows + self.by_entry) * m * m
         out.loglike = new_output(outputs, "loglike_obs", rows)
         if self.by_entry:
-            k.start_rows, k.diffuse_cov = rows, NULL
-            k.signal_cov = new_output(outputs, "predicted_signal_cov", rows, p, p)
+            k.start_rows = rows if covariances else 0
+            k.signal_cov = new_output(outputs, "predicted_signal_cov", k.start_rows, p, p)
             out.innovations = new_zeros(outputs, "innovations", rows, p, 3)
-            if k.split and k.columns.finite < columns:
+            if covariances and k.split and k.columns.finite < columns:
                 k.diffuse_cov = new_zeros(outputs, "predicted_diffuse_cov", rows + 1, m, m)
         elif start_rows > 0:
             k.start_rows = start_rows
@@ -126,7 +128,7 @@ cdef class Run(Pass):
         if self.f.status == FINE and rows > 0:
             for j in range((rows - 1) * m, rows * m):
                 if not (isfinite(out.filtered_mean[j])
-                        and isfinite(out.filtered_cov[j * m + j % m])):
+                        and (not covariances or isfinite(out.filtered_cov[j * m + j % m]))):
                     self.f.status = OVERFLOW
         if self.by_entry and self.f.status == FINE and self.f.t == self.n:
             write_state(k, &self.f, out.predicted_mean, out.predicted_cov, NULL)
@@ -201,19 +203,19 @@ cdef class Run(Pass):
         self.start(self.n, True)
         return self.record(self.n, start_rows)
 
-    def filter_entries(self, idx rows):
+    def filter_entries(self, idx rows, bint covariances):
         """The filter's arrays for the next `rows` periods. Call it until the data end.
 
-        They include the entries' innovations, Z P Z' for the fragile periods, and any P_inf. The
-        moments have one more row, which at the end of the data holds the last prediction.
+        They include the entries' innovations; and with `covariances`, Z P Z' for the fragile
+        periods and any P_inf. Predictions have one more row, written at the end of the data.
         """
         if self.arena is None:
             self.by_entry = self.reader.keeps_order = True
             self.start(self.n, True)
         if not (self.by_entry and 0 < rows <= self.n - self.f.t):
             raise ValueError("the run does not have these periods")
-        self.check_memory("The filter's output", rows, 2, 0, False)
-        return self.record(rows, 0)
+        self.check_memory("The filter's output", rows, 2 * covariances, 0, False)
+        return self.record(rows, 0, FILTER_COVARIANCES * covariances)
 
     def forecast(self, idx steps):
         """The filter's arrays for `steps` periods after the data."""
@@ -237,14 +239,17 @@ cdef class Run(Pass):
     def smooth_steps(self, bint covariances, bint lags, bint by_entry):
         """smooth(steps=True) with fewer matrices if asked, and with r and N before the data.
 
-        `by_entry` adds the arrays of filter_entries(), each entry's smoothing error, and Z V Z'
-        for the fragile periods. Without it many series may be collapsed.
+        `by_entry` adds the arrays of filter_entries(), the smoothing errors u, and for the fragile
+        periods Z V Z' and the variances of u. Without it many series may be collapsed.
         """
         cdef idx m = self.system.model.m
         self.by_entry = self.reader.keeps_order = by_entry
         self.may_collapse = not by_entry
         outputs = self.smooth_all(True, covariances or lags, lags, self.n * by_entry)
         if self.f.status == FINE:
+            if by_entry and self.system.model.correlated:
+                with nogil:
+                    recorrelate_errors(&self.backward, &self.f.reader, self.n)
             outputs["first_score"] = write_matrix(self.backward.score.mean, 1, m)[0]
             outputs["first_information"] = write_matrix(self.backward.score.cov, m, m)
         return outputs
@@ -275,6 +280,7 @@ cdef class Run(Pass):
             allocate_column_smoother(w, self.arena, &self.augmented)
         if self.by_entry:
             b.errors, w.start_rows = new_zeros(outputs, "smoothing_errors", n, p), n
+            b.error_variances = new_zeros(outputs, "smoothing_error_variances", n, p)
             w.signal_cov = new_output(outputs, "smoothed_signal_cov", n, p, p)
         elif start_rows > 0:
             w.start_rows = min(start_rows, self.augmented.split_periods)

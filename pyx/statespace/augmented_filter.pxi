@@ -244,11 +244,13 @@ cdef void write_state(const Augmented* k, const Filter* f, double* means, double
     cdef const Columns* c = informed_columns(k)
     cdef double* cov = f.state.cov
     copy_values(means + row * m, f.state.mean, m)
+    for j in range(m if k.split else 0):
+        means[row * m + j] += column(c, c.count + 1)[j]
+    if covs == NULL:
+        return
     if k.split:
         add_finite_columns(c, f.state.spare_cov, unseeded_cov(k, f), k.packed)
         cov = f.state.spare_cov
-        for j in range(m):
-            means[row * m + j] += column(c, c.count + 1)[j]
     write_covariance(covs + row * m * m, cov, m, False)
     if k.split and row < k.start_rows and diffuse != NULL:
         for j in range(c.finite, c.count):

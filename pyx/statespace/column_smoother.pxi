@@ -169,7 +169,10 @@ cdef void retract_split_entry(ColumnSmoother* w, Smoother* b, const Entry* entry
     cdef idx m = b.model.m, ld = padded(m), width = ld + w.tail, j
     cdef double* information = b.score.cov
     cdef double* row
-    cdef double spread, share = 0
+    cdef double spread, overlap, share = 0, variance = entry.precision
+    if b.errors != NULL:
+        times_row(b.row, NULL, gain, information, m, False)
+        variance += dot(b.row, gain, m)
     retract_information(b, entry, gain, 1, m, False)
     product(w.covariances, NULL, entry.precision, by_columns(w.spread + place, width), w.root, 1,
             w.count, w.count)
@@ -178,9 +181,13 @@ cdef void retract_split_entry(ColumnSmoother* w, Smoother* b, const Entry* entry
         row = w.cross + j * ld
         spread = w.spread[j * width + place] * entry.precision
         share += spread * spread
-        add_scaled(row, -dot(gain, row, m), entry.z, m)
+        overlap = dot(gain, row, m)
+        variance -= 2 * overlap * columns[j * width + place] * entry.precision
+        add_scaled(row, -overlap, entry.z, m)
         add_scaled(b.row, columns[j * width + place] * entry.precision, row, m)
         add_scaled(row, -w.covariances[j], entry.z, m)
+    if b.errors != NULL:  # it is the weight of z z' in the new N
+        b.error_variances[b.t * b.model.p + entry.series] = variance - share
     add_scaled(b.row, -0.5 * share, entry.z, m)
     any_outer(information, 1, entry.z, b.row, m)
     any_outer(information, 1, b.row, entry.z, m)

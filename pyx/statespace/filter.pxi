@@ -30,6 +30,12 @@ cdef double SHARP = 1e6  # an update that shrinks a variance this much is refine
 cdef double TOO_SHARP = 1e12  # and one that shrinks it this much leaves few digits
 
 
+cdef enum Phase:  # of a filter that reports each period, as its covariance settles
+    MOVING
+    SETTLING  # the next complete period's update is the one to repeat
+    REPEATING  # state.cov stays the predicted P, and earlier_cov is the filtered one
+
+
 cdef struct Sums:
     # -2 loglike = count log(2 pi) + log_det + log(product) + squares
     idx count
@@ -58,7 +64,7 @@ cdef struct Outputs:
     # Unpadded, with row 0 for period `first`.
     idx first
     double* predicted_mean  # NULL if the four are not wanted
-    double* predicted_cov
+    double* predicted_cov  # NULL if the covariances are not
     double* filtered_mean
     double* filtered_cov
     double* loglike  # may be NULL
@@ -76,6 +82,8 @@ cdef struct Filter:
     double set_aside  # the log-likelihood that this period's collapse left out of its entries
     idx t  # the next period, or the one that failed
     idx complete_run  # periods since the last gap
+    Phase phase
+    double* precisions  # (p) of the update that is repeated
     Status status
     idx failed_series
     idx imprecise_period  # the first in which most digits cancelled; -1 if none
@@ -101,6 +109,7 @@ cdef int allocate_filter(Filter* f, Arena arena, const Model* s, idx kept_period
     f.block_design = arena.empty(block * ld)
     f.earlier_cov = arena.empty(m * ld)
     f.deviations = arena.zeros(ld)
+    f.precisions = arena.empty(s.p)
     f.slots = arena.indices(3 * m)
     f.steady = arena.empty(steady_scratch(s))
     f.tape.kept = kept_periods >= 0
@@ -257,10 +266,13 @@ cdef void snap_covariance(Filter* f, const double* predicted) noexcept nogil:
 
 
 cdef void state_covariances(Filter* f, const Entry* entries, idx count) noexcept nogil:
-    """f.covariances = Z P, skipping the zeros of a lone row of Z."""
+    """f.covariances = Z P, skipping the zeros of Z where that pays."""
     cdef idx m = f.model.m, ld = padded(m), i
-    if count == 1 and f.model.sparse_design.start != NULL and entries.series != COLLAPSED:
-        times_sparse_row(f.covariances, &f.model.sparse_design, entries.series, f.state.cov, m)
+    cdef const Rows* rows = &f.model.sparse_design
+    if rows.start != NULL and entries.series != COLLAPSED and (
+            count == 1 or 4 * rows.start[f.model.p] < f.model.p * m):
+        for i in range(count):
+            times_sparse_row(f.covariances + i * ld, rows, entries[i].series, f.state.cov, m)
     elif count == 1:
         times_row(f.covariances, NULL, entries.z, f.state.cov, m, False)
     else:
@@ -329,6 +341,26 @@ cdef inline bint update(Filter* f, Sums* sums, idx t, Entry* entries, double* ga
     return True
 
 
+cdef void keep_update(Filter* f, const Entry* entries) noexcept nogil:
+    cdef idx i
+    copy(f.earlier_cov, f.state.cov, f.model.m * padded(f.model.m))
+    for i in range(f.model.p):
+        f.precisions[i] = entries[i].precision
+    f.phase = REPEATING
+
+
+cdef void repeat_update(Filter* f, Sums* sums, Entry* entries, double* gains) noexcept nogil:
+    """update() for a complete period, with the gains of the one before."""
+    cdef idx m = f.model.m, p = f.model.p, ld = padded(m), i
+    if f.tape.kept:
+        copy(gains, gains - p * ld, p * ld)
+    sums.count += p
+    for i in range(p):
+        entries[i].precision = f.precisions[i]
+        update_mean(f.state.mean, sums, entries + i, gains + i * ld, m, False)
+        add_variance(sums, 1 / f.precisions[i])
+
+
 cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept nogil:
     cdef const Model* s = f.model
     cdef Outputs* out = &f.out
@@ -336,7 +368,8 @@ cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept
     cdef idx t = f.t, count, row
     cdef Entry* entries
     cdef double* gains
-    cdef bint watching, may_settle = s.constant and out.loglike == NULL and (
+    cdef bint may_repeat = not fixed and s.constant and out.loglike != NULL
+    cdef bint watching, repeating, may_settle = s.constant and out.loglike == NULL and (
         not f.tape.kept or f.tape.repeats != NULL)
     while t < stop:
         if not fixed and may_settle and s.relabelling.heir != NULL and not f.tape.kept:
@@ -346,22 +379,31 @@ cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept
         row = t - out.first
         if out.predicted_mean != NULL:
             copy_values(out.predicted_mean + row * m, f.state.mean, m)
+        if out.predicted_cov != NULL:
             if fixed or s.forward.sparse != NULL:
                 write_covariance(out.predicted_cov + row * m * m, f.state.cov, m, fixed)
             else:
                 write_symmetric(out.predicted_cov + row * m * m, f.state.cov, m)
         count = begin_period(f, t, &entries, &gains, m)
         f.complete_run = (f.complete_run + 1) * (count == s.p)
-        watching = (f.complete_run & (2 * SETTLE_PERIOD - 1)) == SETTLE_PERIOD and may_settle
+        if not fixed and count < s.p:
+            f.phase = MOVING
+        repeating = not fixed and f.phase == REPEATING
+        watching = (f.complete_run & (2 * SETTLE_PERIOD - 1)) == SETTLE_PERIOD and (
+            may_settle or may_repeat and f.phase == MOVING)
         if watching:
             copy(f.earlier_cov, f.state.cov, m * padded(m))
-        if not update(f, &sums, t, entries, gains, count, m, fixed):
+        if repeating:
+            repeat_update(f, &sums, entries, gains)
+        elif not update(f, &sums, t, entries, gains, count, m, fixed):
             break
-        if out.predicted_mean != NULL:
-            if s.exact:
+        if out.predicted_cov != NULL:
+            if s.exact and not repeating:
                 snap_covariance(f, out.predicted_cov + row * m * m)
+            write_covariance(out.filtered_cov + row * m * m,
+                             f.earlier_cov if repeating else f.state.cov, m, fixed)
+        if out.predicted_mean != NULL:
             copy_values(out.filtered_mean + row * m, f.state.mean, m)
-            write_covariance(out.filtered_cov + row * m * m, f.state.cov, m, fixed)
             if out.innovations != NULL:
                 write_innovations(f, t, entries, count)
         if out.loglike != NULL:
@@ -369,10 +411,16 @@ cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept
         if f.tape.moments != NULL:
             keep_moments(f, t, m, fixed)
         step_mean(&s.forward, t, &f.state, at(s.state_intercept, t), m, fixed)
-        step_cov(&s.forward, t, &f.state, at(s.noise, t), m, fixed)
+        if not fixed and f.phase == SETTLING:
+            keep_update(f, entries)
+        if not repeating:
+            step_cov(&s.forward, t, &f.state, at(s.noise, t), m, fixed)
         t += 1
         if watching and has_settled(f.state.cov, f.earlier_cov, f.deviations, m, SETTLED):
-            t = run_steady_state(f, t, stop)
+            if may_settle:
+                t = run_steady_state(f, t, stop)
+            else:
+                f.phase = SETTLING
     merge_sums(&f.sums, &sums)
     f.t = t
 

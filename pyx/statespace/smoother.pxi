@@ -25,11 +25,13 @@ cdef struct Smoother:
     double* information  # N
     double* lag_cov
     double* errors  # (n, p) u = v / F - K' r, over zeros
+    double* error_variances  # (n, p) of u, for the split periods; NULL if `errors` is
     Repair* repair
     double* row  # (ld)
     double* packed  # (m, ld) the filtered covariance
     double* result  # (ld, ld)
     double* weighted  # (m, ld) N T P
+    idx* support  # (m) scratch
     double* block  # (BLOCK, ld)
     double* block_design  # (BLOCK, ld)
 
@@ -43,6 +45,7 @@ cdef int allocate_smoother(Smoother* b, Arena arena, const Filter* f) except -1 
     b.packed = arena.zeros(m * ld)
     b.result = arena.zeros(ld * ld)
     b.weighted = arena.empty(m * ld)
+    b.support = arena.indices(m)
     b.block = arena.empty(block * ld)
     b.block_design = arena.empty(block * ld)
     return 0
@@ -68,6 +71,40 @@ cdef inline void gains_times_information(Smoother* b, const double* gains, idx s
         product(b.block, NULL, 1, by_rows(gains, padded(m)), b.score.cov, size, m, m)
 
 
+cdef bint retract_few_states(Smoother* b, const Entry* entries, const double* gains,
+                             const double* design, idx size) noexcept nogil:
+    """The rest of retract_information(), if few states have loadings: only their rows change."""
+    cdef idx m = b.model.m, ld = padded(m), count = 0, i, j, k
+    cdef double* information = b.score.cov
+    cdef double* rows = b.result
+    cdef double* weights = b.score.work  # (count, size)
+    if b.model.sparse_design.start == NULL:
+        return False
+    for j in range(m):
+        for i in range(size):
+            if design[i * ld + j] != 0:
+                b.support[count] = j
+                count += 1
+                break
+    if not 0 < 3 * count <= m or size > m:
+        return False
+    for k in range(count):
+        copy(rows + k * ld, information + b.support[k] * ld, m)
+        for i in range(size):
+            weights[k * size + i] = design[i * ld + b.support[k]]
+    product(rows, rows, -1, by_rows(weights, size), b.block, count, size, m)
+    for k in range(count):
+        for i in range(size):
+            weights[k * size + i] = (dot(rows + k * ld, gains + i * ld, m)
+                                     - entries[i].precision * weights[k * size + i])
+    product(rows, rows, -1, by_rows(weights, size), design, count, size, m)
+    for k in range(count):
+        copy(information + b.support[k] * ld, rows + k * ld, m)
+        for j in range(m):
+            information[j * ld + b.support[k]] = rows[k * ld + j]
+    return True
+
+
 cdef inline void retract_information(Smoother* b, const Entry* entries, const double* gains,
                                      idx size, idx m, bint fixed) noexcept nogil:
     """N = L' N L + sum of w w' / F for a block of entries, with L = I - sum of K w'.
@@ -88,6 +125,8 @@ cdef inline void retract_information(Smoother* b, const Entry* entries, const do
             product(b.block_design + i * ld, entries[i].z, -1, by_rows(overlaps, 0), design,
                     1, i, m)
     gains_times_information(b, gains, size, m, fixed)
+    if not fixed and retract_few_states(b, entries, gains, design, size):
+        return
     subtract_outer(information, block, design, size, m, fixed)
     gains_times_information(b, gains, size, m, fixed)
     for i in range(size):
@@ -197,6 +236,20 @@ cdef inline void smooth_periods(Smoother* b, idx stop, idx m, bint fixed) noexce
             repair(b, t)
         retract_blocks(b, entries, gains, count, m, fixed)
     b.t = stop
+
+
+cdef void recorrelate_errors(Smoother* b, Reader* reader, idx n) noexcept nogil:
+    """Turn the u of the decorrelated entries into that of the series: (I + U)^-1 u."""
+    cdef const Pattern* pattern
+    cdef double* errors
+    cdef idx t, i
+    for t in range(n):
+        pattern, errors = find_pattern(reader, b.model, t), b.errors + t * b.model.p
+        clear(reader.values, b.model.p)
+        for i in range(pattern.count - 1 if pattern != NULL else -1, -1, -1):
+            errors[pattern.errors.order[i]] -= dot(
+                pattern.errors.upper + i * pattern.errors.ld, reader.values, pattern.count)
+            reader.values[i] = errors[pattern.errors.order[i]]
 
 
 cdef void run_univariate_smoother(Smoother* b, idx stop) noexcept nogil:

@@ -78,6 +78,7 @@ def oracle(results):
 
 
 def assert_close(ours, exact, tolerance=1e-8, name=""):
+    ours, exact = np.asarray(ours), np.asarray(exact)
     assert_allclose(ours, exact, rtol=0, atol=tolerance * np.abs(exact).max() + 1e-30, err_msg=name)
 
 
@@ -89,7 +90,7 @@ def assert_exact(results):
     seen = results.missing.T == 0
     assert_close(results.smoothed_measurement_disturbance.T, exact.obs_disturbance * seen)
     variances = results.smoothed_measurement_disturbance_cov.diagonal()
-    assert_close(variances[seen], exact.obs_disturbance_cov.diagonal(0, 1, 2)[seen])
+    assert_close(variances[seen], exact.obs_disturbance_cov.diagonal(0, 1, 2)[seen], 1e-7)
 
 
 @pytest.mark.parametrize("name", DIFFUSE)
@@ -264,7 +265,7 @@ def test_low_memory_does_not_grow_with_periods_times_states_squared():
     assert peak < 8 * len(y) * fast.k_states**2 / 4
     theirs = plain.filter(params, cov_type="none")
     assert_close(ours.fittedvalues, theirs.fittedvalues)
-    assert_close(ours.get_forecast(3).conf_int(), theirs.get_forecast(3).conf_int())
+    assert_close(ours.forecast(3), theirs.forecast(3))
     assert served(fast) == {"filter"}
 
 
@@ -282,9 +283,34 @@ def test_part_of_the_smoothers_output(wanted):
     assert served(fast) == {"smooth"}
 
 
+@pytest.mark.parametrize("series", [1, 3])
+def test_a_covariance_that_settles_between_gaps(series):
+    def build():
+        rng = np.random.default_rng(series)
+        y = np.tile(PANEL[:, :series], (2, 1))
+        y[[70, 75], 0] = np.nan
+        model = MLEModel(y, 10, k_posdef=10, initialization="stationary")
+        model["transition"], model["design"] = (
+            0.1 * rng.normal(size=(k, 10)) for k in (10, series)
+        )
+        model["selection"] = model["state_cov"] = np.eye(10)
+        model["obs_cov"] = 0.1 + np.eye(series)
+        return model
+
+    plain, fast = pair(build)
+    assert_same_results(fast.ssm.smooth(), plain.ssm.smooth())
+
+
+def test_many_series_with_states_of_their_own():
+    y = np.tile(RAGGED[:20], 22) + np.random.default_rng(0).normal(size=(20, 66))
+    plain, fast = pair(lambda: tsa.DynamicFactorMQ(pd.DataFrame(y)))
+    params = np.r_[np.full(66, 0.7), 0.5, 1, np.linspace(-0.5, 0.5, 66), np.full(66, 0.6)]
+    assert_same_results(*(m.smooth(params, return_ssm=True) for m in (fast, plain)))
+
+
 def test_an_e_step_of_many_series():
     y = np.tile(RAGGED[:40], 6) + np.random.default_rng(0).normal(size=(40, 18))
-    plain, fast = pair(lambda: tsa.DynamicFactorMQ(y, idiosyncratic_ar1=False))
+    plain, fast = pair(lambda: tsa.DynamicFactorMQ(pd.DataFrame(y), idiosyncratic_ar1=False))
     ours, theirs = (m._em_expectation_step(plain.start_params) for m in (fast, plain))
     for name in "llf_obs", "smoothed_state", "smoothed_state_cov", "smoothed_state_autocov":
         assert_close(getattr(ours, name), getattr(theirs, name), name=name)

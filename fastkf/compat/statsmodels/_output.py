@@ -22,7 +22,7 @@ from fastkf.statespace import has_covariances
 _OPTIONS = ("filter_method", "inversion_method", "stability_method", "filter_timing", "tolerance")
 _SERVED = flags.FILTER_CONVENTIONAL | flags.FILTER_UNIVARIATE
 _LARGE = flags.MEMORY_NO_PREDICTED_COV | flags.MEMORY_NO_FILTERED_COV | flags.MEMORY_NO_FORECAST_COV
-_UNSMOOTHABLE = flags.MEMORY_CONSERVE & ~flags.MEMORY_NO_LIKELIHOOD & ~flags.MEMORY_NO_STD_FORECAST
+_UNSMOOTHABLE = flags.MEMORY_NO_PREDICTED | flags.MEMORY_NO_GAIN | flags.MEMORY_NO_SMOOTHING
 _DISTURBANCES = outputs.SMOOTHER_DISTURBANCE | outputs.SMOOTHER_DISTURBANCE_COV
 _COVARIANCES = outputs.SMOOTHER_STATE_COV | outputs.SMOOTHER_DISTURBANCE_COV
 
@@ -39,7 +39,7 @@ _DIFFUSE_ESTIMATORS = (
     "scaled_smoothed_diffuse2_estimator_cov",
 )
 
-Stretches = Callable[[], Iterable[Stretch]]
+Stretches = Callable[..., Iterable[Stretch]]
 Groups = list[tuple[Iterable[str], Recipe]]
 
 
@@ -88,7 +88,8 @@ class FastOutput(Dispatcher):
         stretches = partial(filter_stretches, model, task.y, self.filter_univariate, conserve)
         if not conserve:
             stretches = list(stretches()).copy
-        results, groups = self._filter_results("filter", model, scale, stretches, memory)
+        first = partial(stretches, covariances=False) if memory & _LARGE == _LARGE else stretches
+        results, groups = self._filter_results("filter", model, scale, first(), stretches, memory)
         defer(results, groups)
         return results
 
@@ -118,7 +119,9 @@ class FastOutput(Dispatcher):
             stretches = partial(filter_stretches, model, task.y, self.filter_univariate, False)
         if whole:
             memory = self.conserve_memory
-            results, groups = self._filter_results("smooth", model, scale, stretches, memory)
+            results, groups = self._filter_results(
+                "smooth", model, scale, stretches(), stretches, memory
+            )
         else:
             results, groups = self._new_results("smooth", model, arrays["loglike_obs"]), []
             results.nobs_diffuse = run.diffuse_periods
@@ -153,9 +156,15 @@ class FastOutput(Dispatcher):
         return results
 
     def _filter_results(
-        self, step: str, model: Model, scale: float, stretches: Stretches, memory: int
+        self,
+        step: str,
+        model: Model,
+        scale: float,
+        parts: Iterable[Stretch],
+        stretches: Stretches,
+        memory: int,
     ) -> tuple[Any, Groups]:
-        """The results, and the attributes that they are yet to get."""
+        """The results from `parts`, and the attributes yet to come from `stretches`."""
         n, diffuse_periods = self.nobs, 0
 
         def find(stretch: Stretch) -> dict[str, Array]:
@@ -163,7 +172,7 @@ class FastOutput(Dispatcher):
             diffuse_periods += stretch.diffuse
             return _results.filter_stacks(stretch, memory)
 
-        stacks = _joined(stretches, find, n, memory)()
+        stacks = _results.join(((part, find(part)) for part in parts), n, memory)
         usual, self.conserve_memory = self.conserve_memory, memory
         try:
             results = self._new_results(step, model)

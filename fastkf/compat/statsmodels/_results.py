@@ -71,23 +71,23 @@ def filter_stacks(stretch: Stretch, memory: int) -> dict[str, Array]:
     forecasts, errors = stretch.forecasts()
     stacks = {
         "filtered_state": arrays["filtered_mean"],
-        "filtered_state_cov": arrays["filtered_cov"][:n],
         "predicted_state": arrays["predicted_mean"],
-        "predicted_state_cov": arrays["predicted_cov"],
         "forecasts": forecasts,
         "forecasts_error": errors,
         "llf_obs": arrays["loglike_obs"],
         "univariate_filter": stretch.univariate.astype(np.int32),
     }
-    if stretch.last or not memory & flags.MEMORY_NO_FORECAST_COV:
-        stacks["forecasts_error_cov"] = stretch.forecast_cov
     if stretch.last or not memory & flags.MEMORY_NO_STD_FORECAST:
         stacks["_standardized_forecasts_error"] = stretch.innovations * np.sqrt(stretch.precisions)
-    if stretch.diffuse > 0 or (stretch.last and stretch.model.diffuse_states):
-        stacks["predicted_diffuse_state_cov"] = stretch.diffuse_cov
-        stacks["forecasts_error_diffuse_cov"] = cov = np.zeros((n, p, p))
-        diagonals(cov)[: stretch.diffuse] = stretch.diffuse_variances[: stretch.diffuse]
-    if stretch.sequential.any() and p > 1:  # forecasts there know of the series before them
+    if "predicted_cov" in arrays:
+        stacks["filtered_state_cov"] = arrays["filtered_cov"][:n]
+        stacks["predicted_state_cov"] = arrays["predicted_cov"]
+        stacks["forecasts_error_cov"] = stretch.forecast_cov
+        if stretch.diffuse or (stretch.last and stretch.model.diffuse_states):
+            stacks["predicted_diffuse_state_cov"] = stretch.diffuse_cov
+            stacks["forecasts_error_diffuse_cov"] = spreads = np.zeros((n, p, p))
+            diagonals(spreads)[: stretch.diffuse] = stretch.diffuse_variances[: stretch.diffuse]
+    if p > 1 and stretch.sequential.any():  # forecasts there know of the series before them
         rows = stretch.sequential & stretch.seen.all(axis=1)
         errors[rows] = stretch.innovations[rows]
         forecasts[rows] = stretch.y[rows] - errors[rows]
@@ -121,7 +121,8 @@ def disturbance_attributes(
     arrays, stacks = stretch.arrays, {}
     loadings = state_cov @ turned(selection)
     if wanted & outputs.SMOOTHER_DISTURBANCE:
-        errors, weighted = _error_means(stretch)
+        weighted = arrays["smoothing_errors"]  # u = F⁻¹ v − K'r
+        errors = times(stretch.model.obs_cov, weighted) * stretch.seen
         weighted[stretch.sequential] = 0
         stacks["smoothing_error"] = weighted
         stacks["smoothed_measurement_disturbance"] = errors
@@ -134,16 +135,6 @@ def disturbance_attributes(
     return {name: stack.T for name, stack in stacks.items()}
 
 
-def _error_means(stretch: Stretch) -> tuple[Array, Array]:
-    """H u, and u = F⁻¹ v − K'r. The kernels' u is of the decorrelated errors."""
-    model, arrays = stretch.model, stretch.arrays
-    if not stretch.correlated:
-        return diagonals(model.obs_cov) * arrays["smoothing_errors"], arrays["smoothing_errors"]
-    errors = stretch.y - model.obs_intercept - times(model.design, arrays["smoothed_mean"])
-    joint = joint_update(stretch)
-    return np.where(stretch.seen, errors, 0.0), joint.weighted - times(joint.gain, arrays["scores"])
-
-
 def _error_covs(stretch: Stretch) -> Array:
     """Z V Z' for the observed series; in sequential periods, as in statsmodels, its diagonal."""
     model, arrays, (n, p) = stretch.model, stretch.arrays, stretch.y.shape
@@ -153,11 +144,17 @@ def _error_covs(stretch: Stretch) -> Array:
     cov, states = arrays["smoothed_signal_cov"], arrays["smoothed_cov"][:n]
     stretch.complete_signal(cov, states)
     faint = variances < _FAINT * times(model.design**2, diagonals(states))
-    if (rows := (faint & (variances > 0)).any(axis=1) & ~stretch.sequential).any():
+    faint &= variances > 0
+    if faint.any() and (rows := faint.any(axis=1) & ~stretch.sequential).any():
         joint = joint_update(stretch)
         spread = joint.precision + sandwich(joint.gain, arrays["information"])  # of u
         np.copyto(cov, prior - sandwich(prior, spread), where=rows[:, None, None])
-    np.clip(diagonals(cov), 0, variances, out=diagonals(cov))
+    own = diagonals(cov)
+    if model.diffuse_states and not stretch.correlated:
+        # V can be huge where the start is ill determined, but then h − h² Var u does not cancel.
+        explained = variances * arrays["smoothing_error_variances"]
+        np.copyto(own, variances * (1 - explained), where=(explained != 0) & (explained < 0.9))
+    np.minimum(np.maximum(own, 0), variances, out=own)
     unseen = ~stretch.seen | (variances == 0)
     if unseen.any():
         np.copyto(cov, prior, where=unseen[:, :, None] | unseen[:, None, :])

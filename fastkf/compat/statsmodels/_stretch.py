@@ -12,7 +12,7 @@ from fastkf.compat.statsmodels._likelihood import check
 from fastkf.compat.statsmodels._reading import Model
 from fastkf.statespace import has_covariances
 
-_STRETCH_SIZE = 1 << 17  # doubles in the arrays of a stretch, when memory is conserved
+_STRETCH_SIZE = 1 << 15  # doubles in the arrays of a stretch, when memory is conserved
 
 
 def diagonals(stack: Array) -> Array:
@@ -103,13 +103,20 @@ class Stretch:
             sandwich(design[rest] if len(design) > 1 else design, state_cov[rest], signal_cov[rest])
 
 
-def filter_stretches(model: Model, y: Array, told: bool, conserve: bool) -> Iterator[Stretch]:
+def filter_stretches(
+    model: Model, y: Array, told: bool, conserve: bool, covariances: bool = True
+) -> Iterator[Stretch]:
+    """The last stretch has covariances in any case."""
     (n, p), m = y.shape, len(model.mean)
-    rows = max(_STRETCH_SIZE // (2 * m * (m + 1) + p * (p + 8)), 1) if conserve else n
-    run = model.run(y)
-    for first in range(0, n, rows):
-        arrays = run.filter_entries(min(rows, n - first))
+    full = max(_STRETCH_SIZE // (2 * m * (m + 1) + p * (p + 8)), 1) if conserve else n
+    rows = full if covariances else max(_STRETCH_SIZE // (2 * m + 8 * p), 1)
+    run, first = model.run(y), 0
+    while first < n:
+        last = n - first <= full
+        count = n - first if last else min(rows, n - first - 1)
+        arrays = run.filter_entries(count, covariances or last)
         check(run)
         for array in arrays.values():
             writable(array)
         yield Stretch(model, y, run, arrays, first, told)
+        first += count
