@@ -5,8 +5,8 @@
 #
 # One inline body serves all sizes. It is called with literal sizes up to LARGEST_FIXED states.
 #
-# Needs arena, vectors, products, sparse, transition, relabel, system, observations, collapse,
-# steady_state and entries.
+# Needs arena, vectors, products, sparse, transition, relabel, system, start, observations,
+# collapse, steady_state and entries.
 
 from libc.math cimport INFINITY, M_PI, fabs, log, sqrt
 from libc.string cimport memcpy
@@ -368,7 +368,9 @@ cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept
     cdef idx t = f.t, count, row
     cdef Entry* entries
     cdef double* gains
-    cdef bint may_repeat = not fixed and s.constant and out.loglike != NULL
+    # With faint errors, P can rest for a while at a fixed point whose gain is unstable.
+    cdef bint may_repeat = not fixed and s.constant and out.loglike != NULL and not (
+        s.exact or has_faint_errors(s))
     cdef bint watching, repeating, may_settle = s.constant and out.loglike == NULL and (
         not f.tape.kept or f.tape.repeats != NULL)
     while t < stop:
