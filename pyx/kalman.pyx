@@ -146,16 +146,10 @@ cdef class Run(Pass):
 
     def likelihood(self, idx burn=0):
         """Filter, keeping only the sums, and those only after the first `burn` periods."""
-        cdef Deferred* q = &self.augmented.deferred
-        cdef Sums* waiting = &q.trial_sums
         self.start(self.n)
         if burn > 0:
             self.filter_to(min(burn, self.n))
-            self.f.sums = Sums(0, 0, 1, 0)
-            if q.open and self.f.status == FINE:  # it will add terms of the burnt periods too
-                try_deferred(q, &self.augmented.columns, self.augmented.tolerance)
-                self.f.sums = Sums(-waiting.count, -waiting.log_det, 1 / waiting.product,
-                                   -waiting.squares)
+            self.forget_terms()
             self.burnt_diffuse = informed_columns(&self.augmented).finite - (
                 self.f.model.finite_columns)
         self.filter_to(self.n)
@@ -347,25 +341,3 @@ cdef class Run(Pass):
                               start + 2 * draw * m, shock + draw * n * m, normal + draw * n * p, n)
             self.go_back()
         return outputs
-
-
-def simulate_states(System system not None, cnp.ndarray starts not None,
-                    cnp.ndarray shocks not None):
-    """States (draws, n, m) from first states (draws, m) and draws of R n[t], (draws, n, m)."""
-    cdef const Model* s = &system.model
-    cdef idx draws = len(starts), n = len(shocks[0]), m = s.m, draw
-    cdef const double* start = buffer_of(starts, draws * m)
-    cdef const double* shock = buffer_of(shocks, draws * n * m)
-    if n == 0 or 0 < s.periods < n:
-        raise ValueError("the model does not cover these periods")
-    cdef dict outputs = {}
-    cdef double* states = new_output(outputs, "states", draws, n, m)
-    cdef Arena arena = Arena()
-    cdef double* row = arena.zeros(padded(m))
-    cdef Moments x
-    allocate_moments(&x, arena, m)
-    with nogil:
-        for draw in range(draws):
-            copy_values(states + draw * n * m, start + draw * m, m)
-            propagate(s, &x, row, states + draw * n * m, shock + draw * n * m, n)
-    return outputs["states"]
