@@ -35,6 +35,7 @@ class Notes:
 
     record: Record = field(default_factory=Record)
     slope: tuple[Any, Slope] | None = None  # of the last complex step, with what it depends on
+    terms: tuple[Any, Any] | None = None  # likewise, the log-likelihood per period
     skipped_filter: Skipped | None = None
     skipped_smoother: Skipped | None = None
     declined: bool = False  # the last call was counted as statsmodels', and has yet to run there
