@@ -234,7 +234,8 @@ cdef class Run(Pass):
         """smooth(steps=True) with fewer matrices if asked, and with r and N before the data.
 
         `by_entry` adds the arrays of filter_entries(), the smoothing errors u, and for the fragile
-        periods Z V Z' and the variances of u. Without it many series may be collapsed.
+        periods Z V Z' and the variances of u. Without it N is left out, and many series may be
+        collapsed.
         """
         cdef idx m = self.system.model.m
         self.by_entry = self.reader.keeps_order = by_entry
@@ -266,7 +267,7 @@ cdef class Run(Pass):
         b.cov = self.f.out.filtered_cov + (n + self.by_entry) * m * m if covariances else NULL
         if steps:
             b.scores = new_output(outputs, "scores", n, m)
-        if steps and covariances:
+        if steps and covariances and not self.may_collapse:
             b.information = new_output(outputs, "information", n, m, m)
         if lags:
             b.lag_cov = new_output(outputs, "lag_cov", n, m, m)

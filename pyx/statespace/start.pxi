@@ -1,17 +1,19 @@
 # Splitting the first state into a covariance and columns (see columns.pxi).
 #
-# Needs arena, vectors, ldl and system.
+# Needs arena, vectors, products, ldl and system.
 
 from libc.math cimport INFINITY, sqrt
 
 from simd cimport padded
 
 cdef double VAGUE_RATIO = 1e4  # a prior variance this far above the noise is held as columns
+cdef double USUAL_RATIO = 16  # but not a part of it that is within this of the shocks' variance
 
 
 cdef int set_start(Model* s, Arena arena, const Inputs* given, bint seed_all) except -1 nogil:
     cdef const double* cov = given.start_cov
     cdef idx m = s.m, ld = padded(m), j
+    cdef double* root
     cdef Ldl f
     s.start_mean = arena.zeros(ld)
     s.start_cov = arena.zeros(m * ld)
@@ -22,11 +24,16 @@ cdef int set_start(Model* s, Arena arena, const Inputs* given, bint seed_all) ex
     if vague:
         allocate_ldl(&f, arena, m)
         factorise_all(&f, cov, m, m)
-        for j in range(m):
-            if f.variance[j] > 0:
-                write_root_row(&f, j, m, s.start_columns + s.columns * ld)
-                s.columns += 1
         clear(s.start_cov, m * ld)
+        for j in range(m):
+            root = s.start_columns + s.columns * ld
+            if f.variance[j] > 0:
+                write_root_row(&f, j, m, root)
+                if is_vague_root(s, root):
+                    s.columns += 1
+                else:
+                    any_outer(s.start_cov, 1, root, root, m)
+                    clear(root, m)
     s.finite_columns = s.columns
     for j in range(given.diffuse_count):
         s.start_columns[s.columns * ld + given.diffuse_states[j]] = 1
@@ -51,6 +58,14 @@ cdef bint has_vague_start(const Model* s) noexcept nogil:
         for j in range(s.m):
             prior += s.peak_design[i * ld + j] * s.start_cov[j * (ld + 1)]
         if prior > VAGUE_RATIO * (s.least_error[i] + s.least_noise[i]):
+            return True
+    return False
+
+
+cdef bint is_vague_root(const Model* s, const double* root) noexcept nogil:
+    cdef idx j
+    for j in range(s.m):
+        if root[j] * root[j] > USUAL_RATIO * s.shock_scale[j]:
             return True
     return False
 

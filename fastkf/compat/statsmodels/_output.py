@@ -24,10 +24,10 @@ _SERVED = flags.FILTER_CONVENTIONAL | flags.FILTER_UNIVARIATE
 _LARGE = flags.MEMORY_NO_PREDICTED_COV | flags.MEMORY_NO_FILTERED_COV | flags.MEMORY_NO_FORECAST_COV
 _UNSMOOTHABLE = flags.MEMORY_NO_PREDICTED | flags.MEMORY_NO_GAIN | flags.MEMORY_NO_SMOOTHING
 _DISTURBANCES = outputs.SMOOTHER_DISTURBANCE | outputs.SMOOTHER_DISTURBANCE_COV
-_COVARIANCES = outputs.SMOOTHER_STATE_COV | outputs.SMOOTHER_DISTURBANCE_COV
 
 _GAINS = "_kalman_gain", "tmp1", "tmp2", "tmp3", "tmp4"
 _MISSING = "missing_forecasts", "missing_forecasts_error", "missing_forecasts_error_cov"
+_INFORMATION = "scaled_smoothed_estimator_cov", "scaled_smoothed_estimator_cov_presample"
 _OPTIONAL = (
     *(f"collapsed_forecasts{part}" for part in ("", "_error", "_error_cov")),
     "forecasts_error_diffuse_cov",
@@ -47,6 +47,12 @@ def _joined(
     stretches: Stretches, find: Callable[[Stretch], dict[str, Array]], n: int, memory: int
 ) -> Recipe:
     return lambda: _results.join(((part, find(part)) for part in stretches()), n, memory)
+
+
+def _information(model: Model, y: Array) -> dict[str, Any]:
+    arrays = model.run(y).smooth_steps(True, False, True)
+    writable(arrays["information"])
+    return _results.state_attributes(arrays, outputs.SMOOTHER_DISTURBANCE_COV)
 
 
 class FastOutput(Dispatcher):
@@ -108,7 +114,8 @@ class FastOutput(Dispatcher):
         model, scale = _likelihood.at_best_scale(task)
         run, by_entry = model.run(task.y), bool(whole or wanted & _DISTURBANCES)
         lags = bool(wanted & outputs.SMOOTHER_STATE_AUTOCOV)
-        arrays = run.smooth_steps(bool(wanted & _COVARIANCES), lags, by_entry)
+        covariances = bool(wanted & _results.COVARIANCES or model.diffuse_states)
+        arrays = run.smooth_steps(covariances, lags, by_entry)
         _likelihood.check(run)
         for array in arrays.values():
             writable(array)
@@ -134,6 +141,8 @@ class FastOutput(Dispatcher):
             state |= _results.disturbance_attributes(*stretches(), *shocks, wanted)
         n = self.nobs
         groups.append((["innovations_transition"], _joined(stretches, _workings.closed_loop, n, 0)))
+        if wanted & _results.COVARIANCES and not by_entry:
+            groups.append((_INFORMATION, partial(_information, model, task.y)))
         if by_entry and run.diffuse_periods:
             estimators = _joined(stretches, _workings.diffuse_estimators, n, 0)
             groups.append((_DIFFUSE_ESTIMATORS, estimators))

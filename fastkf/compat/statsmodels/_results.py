@@ -19,6 +19,7 @@ from fastkf.compat.statsmodels._workings import joint_update
 # Z V Z' has the round-off of V, which is too much for an error with this share of its variance.
 _FAINT = 1e-6
 
+COVARIANCES = outputs.SMOOTHER_STATE_COV | outputs.SMOOTHER_DISTURBANCE_COV
 # The flag that drops each array, and how many rows statsmodels then keeps.
 CONSERVED = {
     "filtered_state": (flags.MEMORY_NO_FILTERED_MEAN, 2),
@@ -108,7 +109,7 @@ def state_attributes(arrays: dict[str, Array], wanted: int) -> dict[str, Any]:
     if wanted & (outputs.SMOOTHER_STATE | outputs.SMOOTHER_DISTURBANCE):
         found["scaled_smoothed_estimator"] = arrays["scores"].T
         found["scaled_smoothed_estimator_presample"] = arrays["first_score"]
-    if wanted & (outputs.SMOOTHER_STATE_COV | outputs.SMOOTHER_DISTURBANCE_COV):
+    if wanted & COVARIANCES and "information" in arrays:
         found["scaled_smoothed_estimator_cov"] = arrays["information"].T
         found["scaled_smoothed_estimator_cov_presample"] = arrays["first_information"]
     return found

@@ -56,7 +56,7 @@ def complex_terms(ssm: Any, task: Task) -> Any:
     if ssm.filter_timing:
         raise Unsupported("filter_timing is used with a derivative")
     changes, unit = _read_changes(ssm, task)
-    terms = loglike_terms(task)
+    terms = _shared_terms(ssm, task)
     for own, slopes in _tangents(ssm, task, changes):
         # The tangent's plain recursion can lose digits that the filter keeps.
         if (abs(own - terms) <= _SAME_TERMS * (1 + abs(terms))).all() and np.isfinite(slopes).all():
@@ -64,6 +64,16 @@ def complex_terms(ssm: Any, task: Task) -> Any:
     else:
         slopes = _differences(task, changes, terms)
     return terms + 1j * (unit * slopes)
+
+
+def _shared_terms(ssm: Any, task: Task) -> Array:
+    """The steps in each of the parameters start from one point, which is filtered once."""
+    arrays = *task.model[:8], task.y
+    key = [(a.shape, a.tobytes()) for a in arrays], task.model[8], task.burn, task.concentrated
+    if ssm._notes.terms is None or ssm._notes.terms[0] != key:
+        ssm._notes.terms = key, loglike_terms(task)
+    terms: Array = ssm._notes.terms[1]
+    return terms
 
 
 def _tangents(ssm: Any, task: Task, changes: list[Array]) -> Iterator[tuple[Array, Array]]:

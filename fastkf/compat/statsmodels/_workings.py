@@ -155,7 +155,7 @@ def diffuse_estimators(stretch: Stretch) -> dict[str, Array]:
     r1s, n1s, n2s = np.zeros((n + 1, m)), np.zeros((n + 1, m, m)), np.zeros((n + 1, m, m))
     for t in reversed(range(stretch.diffuse)):
         move = stretch.model.transition[t % len(stretch.model.transition)]
-        information = arrays["information"][t] if "information" in arrays else np.zeros((m, m))
+        information = arrays["information"][t]
         r0, r1 = arrays["scores"][t] @ move, r1s[t + 1] @ move
         n0, n1, n2 = (move.T @ cov @ move for cov in (information, n1s[t + 1], n2s[t + 1]))
         for i in reversed(range(p)):
