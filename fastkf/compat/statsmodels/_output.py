@@ -22,12 +22,12 @@ from fastkf.statespace import has_covariances
 _OPTIONS = ("filter_method", "inversion_method", "stability_method", "filter_timing", "tolerance")
 _SERVED = flags.FILTER_CONVENTIONAL | flags.FILTER_UNIVARIATE
 _LARGE = flags.MEMORY_NO_PREDICTED_COV | flags.MEMORY_NO_FILTERED_COV | flags.MEMORY_NO_FORECAST_COV
-_UNSMOOTHABLE = flags.MEMORY_CONSERVE & ~flags.MEMORY_NO_LIKELIHOOD & ~flags.MEMORY_NO_STD_FORECAST
+_UNSMOOTHABLE = flags.MEMORY_NO_PREDICTED | flags.MEMORY_NO_GAIN | flags.MEMORY_NO_SMOOTHING
 _DISTURBANCES = outputs.SMOOTHER_DISTURBANCE | outputs.SMOOTHER_DISTURBANCE_COV
-_COVARIANCES = outputs.SMOOTHER_STATE_COV | outputs.SMOOTHER_DISTURBANCE_COV
 
 _GAINS = "_kalman_gain", "tmp1", "tmp2", "tmp3", "tmp4"
 _MISSING = "missing_forecasts", "missing_forecasts_error", "missing_forecasts_error_cov"
+_INFORMATION = "scaled_smoothed_estimator_cov", "scaled_smoothed_estimator_cov_presample"
 _OPTIONAL = (
     *(f"collapsed_forecasts{part}" for part in ("", "_error", "_error_cov")),
     "forecasts_error_diffuse_cov",
@@ -39,7 +39,7 @@ _DIFFUSE_ESTIMATORS = (
     "scaled_smoothed_diffuse2_estimator_cov",
 )
 
-Stretches = Callable[[], Iterable[Stretch]]
+Stretches = Callable[..., Iterable[Stretch]]
 Groups = list[tuple[Iterable[str], Recipe]]
 
 
@@ -47,6 +47,12 @@ def _joined(
     stretches: Stretches, find: Callable[[Stretch], dict[str, Array]], n: int, memory: int
 ) -> Recipe:
     return lambda: _results.join(((part, find(part)) for part in stretches()), n, memory)
+
+
+def _information(model: Model, y: Array) -> dict[str, Any]:
+    arrays = model.run(y).smooth_steps(True, False, True)
+    writable(arrays["information"])
+    return _results.state_attributes(arrays, outputs.SMOOTHER_DISTURBANCE_COV)
 
 
 class FastOutput(Dispatcher):
@@ -88,7 +94,8 @@ class FastOutput(Dispatcher):
         stretches = partial(filter_stretches, model, task.y, self.filter_univariate, conserve)
         if not conserve:
             stretches = list(stretches()).copy
-        results, groups = self._filter_results("filter", model, scale, stretches, memory)
+        first = partial(stretches, covariances=False) if memory & _LARGE == _LARGE else stretches
+        results, groups = self._filter_results("filter", model, scale, first(), stretches, memory)
         defer(results, groups)
         return results
 
@@ -107,7 +114,8 @@ class FastOutput(Dispatcher):
         model, scale = _likelihood.at_best_scale(task)
         run, by_entry = model.run(task.y), bool(whole or wanted & _DISTURBANCES)
         lags = bool(wanted & outputs.SMOOTHER_STATE_AUTOCOV)
-        arrays = run.smooth_steps(bool(wanted & _COVARIANCES), lags, by_entry)
+        covariances = bool(wanted & _results.COVARIANCES or model.diffuse_states)
+        arrays = run.smooth_steps(covariances, lags, by_entry)
         _likelihood.check(run)
         for array in arrays.values():
             writable(array)
@@ -118,7 +126,9 @@ class FastOutput(Dispatcher):
             stretches = partial(filter_stretches, model, task.y, self.filter_univariate, False)
         if whole:
             memory = self.conserve_memory
-            results, groups = self._filter_results("smooth", model, scale, stretches, memory)
+            results, groups = self._filter_results(
+                "smooth", model, scale, stretches(), stretches, memory
+            )
         else:
             results, groups = self._new_results("smooth", model, arrays["loglike_obs"]), []
             results.nobs_diffuse = run.diffuse_periods
@@ -131,6 +141,8 @@ class FastOutput(Dispatcher):
             state |= _results.disturbance_attributes(*stretches(), *shocks, wanted)
         n = self.nobs
         groups.append((["innovations_transition"], _joined(stretches, _workings.closed_loop, n, 0)))
+        if wanted & _results.COVARIANCES and not by_entry:
+            groups.append((_INFORMATION, partial(_information, model, task.y)))
         if by_entry and run.diffuse_periods:
             estimators = _joined(stretches, _workings.diffuse_estimators, n, 0)
             groups.append((_DIFFUSE_ESTIMATORS, estimators))
@@ -153,9 +165,15 @@ class FastOutput(Dispatcher):
         return results
 
     def _filter_results(
-        self, step: str, model: Model, scale: float, stretches: Stretches, memory: int
+        self,
+        step: str,
+        model: Model,
+        scale: float,
+        parts: Iterable[Stretch],
+        stretches: Stretches,
+        memory: int,
     ) -> tuple[Any, Groups]:
-        """The results, and the attributes that they are yet to get."""
+        """The results from `parts`, and the attributes yet to come from `stretches`."""
         n, diffuse_periods = self.nobs, 0
 
         def find(stretch: Stretch) -> dict[str, Array]:
@@ -163,7 +181,7 @@ class FastOutput(Dispatcher):
             diffuse_periods += stretch.diffuse
             return _results.filter_stacks(stretch, memory)
 
-        stacks = _joined(stretches, find, n, memory)()
+        stacks = _results.join(((part, find(part)) for part in parts), n, memory)
         usual, self.conserve_memory = self.conserve_memory, memory
         try:
             results = self._new_results(step, model)
