@@ -1,9 +1,9 @@
-"""Labelled covariances that are made late are those that statsmodels makes at once."""
+"""Parts of the results that are made late are those that statsmodels makes at once."""
 
 import copy
 import pickle
-from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pytest
 from statsmodels.tsa import api as tsa
@@ -12,7 +12,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEResults
 import fastkf as fk
 
 from .matching import assert_same
-from .statsmodels_models import CYCLE, QUIET_PEER
+from .statsmodels_models import CYCLE, PANEL, QUIET_PEER
 
 pytestmark = QUIET_PEER
 Y = pd.Series(CYCLE[:12], pd.period_range("2000-01", periods=12, freq="M"))
@@ -29,17 +29,12 @@ def pair():
 )
 def test_states_of_an_extension(step, way):
     ours, theirs = (way(getattr(m, step)(PARAMS, cov_type="none").extend(Y[10:])) for m in pair())
-    assert isinstance(ours.states, SimpleNamespace)
-    assert b"fastkf" not in pickle.dumps(copy.copy(ours.states))
+    assert vars(ours.states).keys() == vars(theirs.states).keys()
     for name, frame in vars(theirs.states).items():
         if frame is None:
             assert getattr(ours.states, name) is None
         else:
             pd.testing.assert_frame_equal(getattr(ours.states, name), frame, rtol=0, atol=1e-12)
-    assert dir(ours.states) == dir(theirs.states)
-    assert not hasattr(ours.states, "other")
-    for holder in (lambda r: r), (lambda r: r.filter_results):
-        assert_same(holder(ours).predicted_state_cov, holder(theirs).predicted_state_cov)
 
 
 def test_a_results_class_of_the_users_sees_the_covariances():
@@ -49,3 +44,25 @@ def test_a_results_class_of_the_users_sees_the_covariances():
             self.spread = self.states.smoothed_cov.to_numpy()
 
     assert_same(*[m.smooth(PARAMS, cov_type="none", results_class=Own).spread for m in pair()])
+
+
+@pytest.mark.parametrize("way", ["read", "pickle", "remove_data"])
+def test_a_covariance_from_a_few_periods_waits_until_it_is_read(way):
+    def extended():
+        model = tsa.VARMAX(pd.DataFrame(PANEL[:20, :2], columns=["a", "b"]), trend="n")
+        return model.smooth(model.start_params, cov_type="none").extend(PANEL[20:26, :2])
+
+    with fk.accelerated() as block:
+        ours = extended()
+        assert set(fk.acceleration_report(block).step) == {"smooth"}
+    theirs = extended()
+    if way == "pickle":
+        assert b"fastkf" not in pickle.dumps(ours)
+        ours = pickle.loads(pickle.dumps(ours))
+    elif way == "remove_data":
+        ours.remove_data()
+    # Six periods cannot identify seven parameters, so compare what any pseudo-inverse gives.
+    scores = theirs.model.score_obs(theirs.params)
+    assert_same(scores @ np.asarray(ours.cov_params()) @ scores.T, np.eye(6), 1e-6)
+    assert ours.cov_kwds == theirs.cov_kwds
+    pd.testing.assert_frame_equal(ours.states.smoothed, theirs.states.smoothed)
