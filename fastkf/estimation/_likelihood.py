@@ -116,6 +116,10 @@ class Objective(Generic[_Source]):
         )
         self.optimiser = new_optimiser(self._likelihood, self.constraints)
 
+    @property
+    def is_polynomial(self) -> bool:
+        return self._polynomial is not None
+
     def find_polynomial(self) -> Polynomial | None:
         return find_polynomial(self._function, self.problem.layout, self._constants)
 

@@ -67,7 +67,7 @@ def _run(model: Any, method: str, given: dict[str, Any], *arguments: Any, **opti
             return theirs()
         if default:
             with suppress(Unsupported):
-                ended = _on_core(model, start, given.get("maxiter", _CORE_ITERATIONS))
+                ended = _on_core(model, start, given)
                 del settings["approx_grad"], settings["epsilon"]
                 return ended
 
@@ -79,10 +79,11 @@ def _run(model: Any, method: str, given: dict[str, Any], *arguments: Any, **opti
         notes.searching = False
 
 
-def _on_core(model: Any, start: Array, max_iter: int) -> Ended:
+def _on_core(model: Any, start: Array, given: dict[str, Any]) -> Ended:
+    max_iter = max(int(given.get("maxiter", _CORE_ITERATIONS)), 1)
     try:
         with np.errstate(all="ignore"):
-            outcome = search(model, start, max(int(max_iter), 1))
+            outcome = search(model, start, max_iter, explore=given.get("start_params") is None)
     except Unsupported as fault:
         model.ssm._count("gradient", str(fault))
         raise

@@ -11,7 +11,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from fastkf._arrays import Array
 from fastkf._kernels.fit import Ending, Optimiser
 from fastkf.compat.statsmodels._arima import is_arima, propose
-from fastkf.compat.statsmodels._coordinates import Coordinates, Folded, Transform
+from fastkf.compat.statsmodels._coordinates import Coordinates, Folded, Squashed, Transform
 from fastkf.compat.statsmodels._likelihood import at_best_scale
 from fastkf.compat.statsmodels._problem import BAD_POINT, Problem, called_optimiser
 from fastkf.compat.statsmodels._reading import start_blocks
@@ -50,8 +50,10 @@ def has_usual_likelihood(model: Any) -> bool:
     return own is MLEModel.loglike and "loglike" not in vars(model.ssm)
 
 
-def search(model: Any, start: Array, max_iter: int, *, local: bool = False) -> Outcome:
-    """Raises Unsupported. A `local` search only goes uphill from the start."""
+def search(
+    model: Any, start: Array, max_iter: int, *, explore: bool = False, local: bool = False
+) -> Outcome:
+    """Raises Unsupported. It may `explore` from other starts; a `local` one only goes uphill."""
     if not has_usual_likelihood(model):
         raise Unsupported("the model has a loglike of its own")
     transform = Transform(model)
@@ -59,7 +61,7 @@ def search(model: Any, start: Array, max_iter: int, *, local: bool = False) -> O
     task = model.ssm._read({})
     if not local and max_iter >= _FEW_ITERATIONS and is_arima(model):
         with suppress(Unsupported):
-            if proposal := propose(transform, params, max_iter):
+            if proposal := propose(transform, params, max_iter, explore):
                 x = transform.unconstrain(proposal.params)
                 if proposal.slope is not None and np.isfinite(x).all():
                     slope = _chain(transform.constrain, x, proposal.slope)
@@ -77,7 +79,7 @@ def search(model: Any, start: Array, max_iter: int, *, local: bool = False) -> O
             if not _rises_to_unit_root(transform, folded, outcome):
                 return outcome
             start = outcome.x
-    return _search_in(Coordinates(transform, start, scale), max_iter)
+    return _search_in(Squashed(transform, start, scale), max_iter)
 
 
 def _search_in(coordinates: Coordinates, max_iter: int) -> Outcome:
@@ -86,6 +88,8 @@ def _search_in(coordinates: Coordinates, max_iter: int) -> Outcome:
         x = coordinates.unconstrained(found.x)
         if not np.isfinite(x).all():
             break
+        if found.ending == Ending.KINK and objective.is_polynomial:  # so it is a narrow ridge
+            found = found._replace(ending=Ending.CONVERGED)
         with suppress(NotPolynomialError):
             objective.confirm(found)
             loglike = _loglike(coordinates.transform, x)
