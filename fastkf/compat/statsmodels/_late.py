@@ -11,11 +11,45 @@ import pandas as pd
 from statsmodels.base.data import PandasData
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 
+DISTURBANCES = (
+    "smoothing_error",
+    "smoothed_measurement_disturbance",
+    "smoothed_state_disturbance",
+    "smoothed_measurement_disturbance_cov",
+    "smoothed_state_disturbance_cov",
+)
+
+
+class _WithoutDisturbances:
+    """The filter's results, as `__init__` sees them while it copies their arrays."""
+
+    def __init__(self, results: Any) -> None:
+        self.results = results
+
+    def __getattr__(self, name: str) -> Any:
+        return None if name in DISTURBANCES else getattr(self.results, name)
+
+
+def _from_filter(name: str) -> Any:
+    return cached_property(lambda results: getattr(results.filter_results, name, None))
+
 
 class LateResults(MLEResults):  # type: ignore[misc]
-    def __init__(self, model: Any, *arguments: Any, **options: Any) -> None:
-        super().__init__(model, *arguments, **options)
-        self.data = model.data
+    data: Any
+    filter_results: Any
+
+    smoothing_error = _from_filter(DISTURBANCES[0])
+    smoothed_measurement_disturbance = _from_filter(DISTURBANCES[1])
+    smoothed_state_disturbance = _from_filter(DISTURBANCES[2])
+    smoothed_measurement_disturbance_cov = _from_filter(DISTURBANCES[3])
+    smoothed_state_disturbance_cov = _from_filter(DISTURBANCES[4])
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        if isinstance(self.filter_results, _WithoutDisturbances):
+            self.data, self.filter_results = self.model.data, self.filter_results.results
+            for name in DISTURBANCES:
+                delattr(self, name)
 
     def _get_robustcov_results(self, cov_type: str = "opg", **options: Any) -> Any:
         """The last call that `__init__` makes on these results, before it labels the states."""
@@ -28,6 +62,7 @@ class LateResults(MLEResults):  # type: ignore[misc]
             super()._get_robustcov_results(cov_type, **options)
         if building:
             self.data = None  # so the states stay arrays
+            self.filter_results = _WithoutDisturbances(self.filter_results)
         return self
 
     @cached_property
@@ -70,7 +105,8 @@ def _is_uninformative(results: Any) -> bool:
 
 def _complete(results: Any) -> None:
     _label_states(results)
-    getattr(results, "cov_params_default", None)
+    for name in "cov_params_default", *DISTURBANCES:
+        getattr(results, name, None)
 
 
 def _label_states(results: Any) -> None:

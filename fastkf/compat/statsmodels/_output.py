@@ -13,6 +13,7 @@ from fastkf.compat.statsmodels import _likelihood, _results, _workings
 from fastkf.compat.statsmodels._deferred import Recipe, defer
 from fastkf.compat.statsmodels._dispatch import Dispatcher
 from fastkf.compat.statsmodels._internals import FilterStandIn, Skipped, inputs_of, replay
+from fastkf.compat.statsmodels._late import DISTURBANCES
 from fastkf.compat.statsmodels._likelihood import Task
 from fastkf.compat.statsmodels._reading import Model
 from fastkf.compat.statsmodels._record import Unsupported
@@ -130,8 +131,9 @@ class FastOutput(Dispatcher):
         state |= _results.state_attributes(arrays, wanted) | dict.fromkeys(_DIFFUSE_ESTIMATORS)
         state["_SmootherResults__smoothed_state_autocovariance"] = {}
         if wanted & _DISTURBANCES:
-            shocks = (m.transpose(2, 0, 1) for m in (results.selection, results.state_cov))
-            state |= _results.disturbance_attributes(*stretches(), *shocks, wanted)
+            selection, cov = (m.transpose(2, 0, 1) for m in (results.selection, results.state_cov))
+            find = partial(_results.disturbance_attributes, *stretches(), selection, cov, wanted)
+            groups.append((DISTURBANCES, lambda: dict.fromkeys(DISTURBANCES) | find()))
         n = self.nobs
         groups.append((["innovations_transition"], _joined(stretches, _workings.closed_loop, n, 0)))
         if by_entry and run.diffuse_periods:
