@@ -35,6 +35,9 @@ def test_states_of_an_extension(step, way):
             assert getattr(ours.states, name) is None
         else:
             pd.testing.assert_frame_equal(getattr(ours.states, name), frame, rtol=0, atol=1e-12)
+    assert isinstance(ours.data, type(theirs.data))
+    for name in "smoothing_error", "smoothed_state_disturbance", "smoothed_state_disturbance_cov":
+        assert_same(getattr(ours._results, name), getattr(theirs._results, name), name=name)
 
 
 def test_a_results_class_of_the_users_sees_the_covariances():
@@ -63,6 +66,7 @@ def test_a_covariance_from_a_few_periods_waits_until_it_is_read(way):
         ours.remove_data()
     # Six periods cannot identify seven parameters, so compare what any pseudo-inverse gives.
     scores = theirs.model.score_obs(theirs.params)
-    assert_same(scores @ np.asarray(ours.cov_params()) @ scores.T, np.eye(6), 1e-6)
+    projection = scores @ np.linalg.pinv(scores)
+    assert_same(scores @ np.asarray(ours.cov_params()) @ scores.T, projection, 1e-6)
     assert ours.cov_kwds == theirs.cov_kwds
     pd.testing.assert_frame_equal(ours.states.smoothed, theirs.states.smoothed)
