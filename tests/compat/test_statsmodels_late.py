@@ -52,8 +52,9 @@ def test_a_results_class_of_the_users_sees_the_covariances():
 @pytest.mark.parametrize("way", ["read", "pickle", "remove_data"])
 def test_a_covariance_from_a_few_periods_waits_until_it_is_read(way):
     def extended():
-        model = tsa.VARMAX(pd.DataFrame(PANEL[:20, :2], columns=["a", "b"]), trend="n")
-        return model.smooth(model.start_params, cov_type="none").extend(PANEL[20:26, :2])
+        y = pd.DataFrame(PANEL[:26, :2], columns=["a", "b"])
+        model = tsa.VARMAX(y[:20], trend="n")
+        return model.smooth(model.start_params, cov_type="none").extend(y[20:])
 
     with fk.accelerated() as block:
         ours = extended()

@@ -16,11 +16,6 @@ DIFFERENT = (
     "test_dynamic_factor.py::test_extend_results",
     "test_fixed_params.py::test_sarimax_nonconsecutive",
     "test_mlemodel.py::test_fit_misc",
-    *[
-        f"::TestMultivariateVARKnown{gaps}::test_simulation_smoothing_{k}"
-        for gaps in ("", "MissingPartial", "MissingMixed")
-        for k in range(3)
-    ],
     "test_univariate.py::TestMultivariateGeneralObsCov::test_forecasts",
     "test_univariate.py::TestMultivariateGeneralObsCov::test_forecasts_error",
 )
