@@ -15,10 +15,10 @@ from fastkf.compat.statsmodels._covariance import FastCovariance
 from fastkf.compat.statsmodels._derivatives import FastDerivatives
 from fastkf.compat.statsmodels._factor import FastFactor
 from fastkf.compat.statsmodels._fit import FastFit
+from fastkf.compat.statsmodels._late import LateResults
 from fastkf.compat.statsmodels._simulation import FastSimulate
 from fastkf.compat.statsmodels._smoother import FastSmoother
 from fastkf.compat.statsmodels._start import ask_for_exact_start, check_start, make_start_exact
-from fastkf.compat.statsmodels._states import FastWrap
 
 BORROWED: WeakSet[Any] = WeakSet()  # models and their ssm, accelerated until a block ends
 
@@ -52,8 +52,13 @@ class _WithResults(MLEModel):  # type: ignore[misc]
 # Each overrides methods of its one base, and comes just before that base among a model's classes,
 # so that a subclass's own methods run first. It adds no name that the base lacks.
 _LAYERS: tuple[Any, ...] = (
-    *(FastFactor, FastFit, FastDerivatives, FastSimulate, _WithResults, FastWrap),
+    FastFactor,
+    FastFit,
+    FastDerivatives,
+    FastSimulate,
+    _WithResults,
     FastCovariance,
+    LateResults,
 )
 
 _set_class = object.__dict__["__class__"].__set__
