@@ -28,7 +28,10 @@ def check_start(ssm: Any) -> None:
         ]
         if not vague or ssm.filter_timing:
             return
-        influence = _influence(ssm._read({}), [states for states, _ in vague])
+        task, blocks = ssm._read({}), [states for states, _ in vague]
+        if _largest_influence(task, blocks) < _MATTERS / 4:
+            return
+        influence = _influence(task, blocks)
     except Unsupported:
         return
     if influence > _MATTERS:
@@ -42,6 +45,16 @@ def check_start(ssm: Any) -> None:
             if record.in_worker or _all_ignored():
                 record.unheard.append(message)
         warn_caller(message)
+
+
+def _largest_influence(task: Task, blocks: list[slice]) -> float:
+    """Roughly, for states as large as the data and known no better than that."""
+    model, states = task.model, np.r_[tuple(blocks)]
+    size = np.nan_to_num(abs(task.y)).max() + abs(model.obs_intercept).max()
+    loadings = abs(model.design[:, :, states]).max(axis=(0, 1))
+    size = size / loadings[loadings > 0].min(initial=1) + abs(model.mean[states]).max()
+    scale = at_best_scale(task)[1]
+    return float(size**2 * np.sqrt(len(states)) / (scale * model.cov.diagonal()[states].min()))
 
 
 def _influence(task: Task, blocks: list[slice]) -> float:
