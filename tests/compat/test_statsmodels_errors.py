@@ -97,7 +97,7 @@ def test_the_hessian_of_a_model_with_many_states():
 
 def test_parameters_that_are_not_identified_are_warned_of():
     model = fk.accelerate(tsa.SARIMAX(Y, X[:, [0, 1, 1]]))
-    with pytest.warns(fk.FastKFWarning, match="not identified") as caught:
+    with pytest.warns(fk.FastKFWarning, match="may not be identified") as caught:
         results = model.fit(disp=False)
     assert caught[0].filename == __file__
     smaller = fk.accelerate(tsa.SARIMAX(Y, X)).fit(disp=False)

@@ -130,8 +130,8 @@ def test_a_range_that_binds_is_kept():
     )
 
 
-def cycle(y=LEVEL):
-    options = {"cycle": True, "stochastic_cycle": True, "damped_cycle": True}
+def cycle(y=LEVEL, **options):
+    options |= {"cycle": True, "stochastic_cycle": True, "damped_cycle": True}
     return tsa.UnobservedComponents(y, "rwalk", **options)
 
 
@@ -170,6 +170,21 @@ def test_a_start_on_a_bound():
         results = fit(cycle(), start, method=method, cov_type="none")
         assert results.llf > model.loglike(start)
         assert -N * results.mle_retvals["fopt"] == pytest.approx(results.llf)
+
+
+def test_a_likelihood_with_no_maximum():
+    """Under an exact diffuse start, the cycle's damping ρ adds a term -log ρ."""
+    with pytest.warns(ConvergenceWarning):
+        results = fit(cycle(np.cumsum(NOISE), use_exact_diffuse=True), cov_type="none")
+    assert "no maximum" in results.mle_retvals["message"]
+
+
+def test_a_maximum_outside_the_models_range_is_not_returned():
+    """Differences of a stationary series have a moving average on the edge of invertibility."""
+    y = np.diff(PANEL[:, :2], axis=0)
+    results = fit(tsa.VARMAX(y, order=(0, 1), trend="n"), cov_type="none", warn_convergence=False)
+    assert abs(np.linalg.eigvals(results.params[:4].reshape(2, 2))).max() < 1
+    assert results.llf > tsa.VARMAX(y, order=(0, 1), trend="n").fit(disp=False).llf - 1e-4
 
 
 def test_a_root_nearer_to_one_than_the_cores_bound():

@@ -159,6 +159,7 @@ class Folded(Coordinates):
             low[first:stop] = high[first:stop] = 0
             start[first:stop] = start[first:stop].clip(-_LARGEST_PARTIAL, _LARGEST_PARTIAL)
         self.lags = [j for first, stop in lags.items() for j in range(first, stop)]
+        self.intervals = np.flatnonzero(np.isfinite(high - low) & (low < high)).tolist()
         self.exhaustive = not np.isnan(low).any()
         ranges = list(zip(np.fmax(low, -np.inf), np.fmin(high, np.inf), strict=True))
         values, parameters, first = self._signs * self.transform.constrain(start), [], 0

@@ -14,12 +14,18 @@ from fastkf._arrays import Array
 from fastkf._errors import warn_caller
 from fastkf._kernels.fit import Ending
 from fastkf.compat.statsmodels._record import Unsupported
-from fastkf.compat.statsmodels._search import FAILURES, SHORTFALL, Outcome, improve, search
+from fastkf.compat.statsmodels._search import (
+    FAILURES,
+    ITERATIONS,
+    SHORTFALL,
+    Outcome,
+    improve,
+    search,
+)
 from fastkf.compat.statsmodels._smoother import FastSmoother
 from fastkf.compat.statsmodels._start import check_start
 
 _METHODS = "lbfgs", "newton", "nm", "bfgs", "powell", "cg", "ncg", "basinhopping", "minimize"
-_ITERATIONS, _CORE_ITERATIONS = 100, 500  # in place of statsmodels' 50, which is often too few
 # Any of these asks for statsmodels' own search. Its tolerances are looser than the core's.
 _CHOICES = {"optim_score", "approx_grad", "epsilon", "loglike_and_score", "bounds", "flags"}
 _CHOICES |= {"callback", "maxfun", "retall"}
@@ -39,7 +45,7 @@ class FastFit(MLEModel):  # type: ignore[misc]
         given = dict(zip(_POSITIONAL, arguments, strict=False)) | options
         method = given.get("method", "lbfgs")
         if method == "lbfgs" and "maxiter" not in given:
-            options["maxiter"] = _ITERATIONS
+            options["maxiter"] = ITERATIONS
         if method in _METHODS:
             options["extra_fit_funcs"] = {method: partial(_run, self, method, given)}
         results = super().fit(*arguments, **options)
@@ -50,9 +56,9 @@ class FastFit(MLEModel):  # type: ignore[misc]
             results.mle_settings["extra_fit_funcs"] = {}  # so that it pickles
             if results.cov_type != "custom" and (results._rank or 0) < len(results.mlefit.params):
                 warn_caller(
-                    "The information matrix is singular, so some parameters are not identified at "
-                    "this estimate, and their standard errors mean nothing. Use a smaller model, "
-                    "or fix those parameters."
+                    "The information matrix is singular, so some standard errors mean nothing. "
+                    "Those parameters may not be identified: use a smaller model, fix them, or try "
+                    "another cov_type."
                 )
         return results
 
@@ -87,7 +93,7 @@ def _run(model: Any, method: str, given: dict[str, Any], *arguments: Any, **opti
 
 
 def _on_core(model: Any, start: Array, given: dict[str, Any]) -> Ended:
-    max_iter = max(int(given.get("maxiter", _CORE_ITERATIONS)), 1)
+    max_iter = None if given.get("maxiter") is None else max(int(given["maxiter"]), 1)
     try:
         with np.errstate(all="ignore"):
             outcome = search(model, start, max_iter, explore=given.get("start_params") is None)
@@ -111,7 +117,7 @@ def _test(
     if not (facts and (facts["converged"] or stuck) and np.isfinite(x).all()):
         return ended
     with np.errstate(all="ignore"):
-        outcome = improve(model, loglike, np.asarray(x, float), _ITERATIONS)
+        outcome = improve(model, loglike, np.asarray(x, float))
         reached = loglike(x)
     if outcome is None or not (gain := outcome.loglike - reached) > SHORTFALL:
         return ended

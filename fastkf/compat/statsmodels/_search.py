@@ -19,9 +19,12 @@ from fastkf.compat.statsmodels._record import Unsupported
 from fastkf.estimation import Maximum, NotPolynomialError, Objective, maximise
 
 SHORTFALL = 0.01  # a point this far below a maximum is not one
+# In place of statsmodels' 50, which is often too few. Neither takes longer than that does.
+ITERATIONS, _COMPILED_ITERATIONS = 100, 500
 _FEW_ITERATIONS = 20  # a lower limit is meant to stop the search on its way
 _LEVEL = 1e-4  # the squared gradient, in conditional standard errors, that passes for zero
-_AT_UNIT_ROOT = 2000.0  # an unconstrained partial autocorrelation at the core's bound
+# Unconstrained values at the core's bounds: of a partial autocorrelation, and of the logistic.
+_AT_UNIT_ROOT, _AT_END = 2000.0, 25.0
 
 FAILURES = {
     Ending.STALLED: "no step raises the likelihood, yet its slope is not zero",
@@ -42,6 +45,12 @@ class Outcome(NamedTuple):
     effort: tuple[int, int]  # evaluations and iterations
 
 
+class _OutOfRange(Unsupported):
+    def __init__(self, params: Array) -> None:
+        super().__init__("the model does not reproduce the likelihood at the maximum")
+        self.params = params
+
+
 def has_usual_likelihood(model: Any) -> bool:
     """Whether `loglike` is just `update` and a filter."""
     own = getattr(model.loglike, "__func__", None)
@@ -51,56 +60,70 @@ def has_usual_likelihood(model: Any) -> bool:
 
 
 def search(
-    model: Any, start: Array, max_iter: int, *, explore: bool = False, local: bool = False
+    model: Any, start: Array, max_iter: int | None, *, explore: bool = False, local: bool = False
 ) -> Outcome:
     """Raises Unsupported. It may `explore` from other starts; a `local` one only goes uphill."""
     if not has_usual_likelihood(model):
         raise Unsupported("the model has a loglike of its own")
-    transform = Transform(model)
+    transform, limit = Transform(model), max_iter or _COMPILED_ITERATIONS
     transform.update(params := transform.constrain(start))
     task = model.ssm._read({})
-    if not local and max_iter >= _FEW_ITERATIONS and is_arima(model):
+    if not local and limit >= _FEW_ITERATIONS and is_arima(model):
         with suppress(Unsupported):
-            if proposal := propose(transform, params, max_iter, explore):
+            if proposal := propose(transform, params, limit, explore):
                 x = transform.unconstrain(proposal.params)
                 if proposal.slope is not None and np.isfinite(x).all():
                     slope = _chain(transform.constrain, x, proposal.slope)
-                    return Outcome(
-                        x, _loglike(transform, x), slope, Ending.CONVERGED, proposal.effort
-                    )
+                    loglike = _loglike(transform, x)
+                    return Outcome(x, loglike, slope, Ending.CONVERGED, proposal.effort)
                 start = x if np.isfinite(x).all() else start
     scale = at_best_scale(task)[1] if task.concentrated else None
-    with suppress(Unsupported):
+    try:
         folded = Folded(transform, start, scale)
         # A stationary start rejects the points that an unknown map is most likely to keep out.
         kinds = [block.initialization_type for _, block in start_blocks(model.ssm)]
         if folded.exhaustive or "stationary" in kinds:
             outcome = _search_in(folded, max_iter)
-            if not _rises_to_unit_root(transform, folded, outcome):
+            if _rises_at_bound(transform, outcome, folded.intervals, _AT_END):
+                return outcome._replace(ending=Ending.STILL_RISING)
+            if not _rises_at_bound(transform, outcome, folded.lags, _AT_UNIT_ROOT):
                 return outcome
-            start = outcome.x
+            start = outcome.x  # statsmodels' coordinates come nearer to a unit root
+    except _OutOfRange as fault:
+        start = _move_inside(transform, fault.params, start)
+    except Unsupported:
+        pass
     return _search_in(Squashed(transform, start, scale), max_iter)
 
 
-def _search_in(coordinates: Coordinates, max_iter: int) -> Outcome:
+def _search_in(coordinates: Coordinates, max_iter: int | None) -> Outcome:
+    fault = Unsupported("the matrices are not polynomial in the parameters")
     for objective in _objectives(coordinates):
-        found = maximise(objective.optimiser, coordinates.start, max_iter)
-        x = coordinates.unconstrained(found.x)
-        if not np.isfinite(x).all():
-            break
+        usual = _COMPILED_ITERATIONS if objective.is_polynomial else ITERATIONS
+        found = maximise(objective.optimiser, coordinates.start, max_iter or usual)
         if found.ending == Ending.KINK and objective.is_polynomial:  # so it is a narrow ridge
             found = found._replace(ending=Ending.CONVERGED)
-        with suppress(NotPolynomialError):
+        with suppress(NotPolynomialError, Unsupported, *BAD_POINT):
             objective.confirm(found)
+            x = coordinates.unconstrained(found.x)
             loglike = _loglike(coordinates.transform, x)
+            gap, noise = loglike - found.loglike, 1e-5 + 1e-11 * abs(loglike)
             # A concentrated scale may add to a search that has not converged.
-            if (
-                -1e-6 - 1e-11 * abs(loglike)
-                < loglike - found.loglike
-                < (1e-5 + 1e-11 * abs(loglike) if found.converged else np.inf)
-            ):
+            if gap > -noise and (gap < noise or not found.converged):
                 return _report(objective.optimiser, coordinates, found, x, loglike)
-    raise Unsupported("the model does not reproduce the likelihood at the maximum")
+        fault = _OutOfRange(coordinates.params(coordinates.layout.values(found.x)))
+    raise fault
+
+
+def _move_inside(transform: Transform, params: Array, start: Array) -> Array:
+    """A point in the model's range on the way back to the start, if one is higher than it."""
+    first, lowest = transform.constrain(start), _loglike(transform, start)
+    for share in 1e-4, 0.01, 0.1, 0.3:
+        with suppress(Unsupported, *BAD_POINT):
+            x = transform.unconstrain(params + share * (first - params))
+            if _loglike(transform, x) > lowest:
+                return x
+    return start
 
 
 def _objectives(coordinates: Coordinates) -> Iterator[Objective[Problem]]:
@@ -123,13 +146,13 @@ def _loglike(transform: Transform, x: Array) -> float:
     return float(transform.model.ssm._fast_loglike({}))
 
 
-def _rises_to_unit_root(transform: Transform, folded: Folded, outcome: Outcome) -> bool:
-    """statsmodels' partial autocorrelations come nearer to one than the core's."""
-    nearer = outcome.x.copy()
-    nearer[[j for j in folded.lags if abs(nearer[j]) > _AT_UNIT_ROOT]] *= 1.5
-    if (nearer == outcome.x).all():
+def _rises_at_bound(transform: Transform, outcome: Outcome, among: list[int], far: float) -> bool:
+    """Whether the likelihood is still rising in a coordinate that has come this far."""
+    back = outcome.x.copy()
+    back[[j for j in among if abs(back[j]) > far]] *= 0.8
+    if (back == outcome.x).all():
         return False
-    return _loglike(transform, nearer) > outcome.loglike + SHORTFALL
+    return _loglike(transform, back) < outcome.loglike - SHORTFALL
 
 
 def _report(
@@ -151,12 +174,10 @@ def _chain(function: Callable[[Array], Array], x: Array, slope: Array) -> Array:
     return np.array([slope @ (function(x + move) - centre) for move in np.diag(steps)]) / steps
 
 
-def improve(
-    model: Any, loglike: Callable[[Array], float], x: Array, max_iter: int
-) -> Outcome | None:
+def improve(model: Any, loglike: Callable[[Array], float], x: Array) -> Outcome | None:
     """A search from where another has ended; None if the slope there is zero."""
     with suppress(Unsupported):
-        return search(model, x, max_iter, local=True)
+        return search(model, x, None, local=True)
     coordinates = Coordinates(Transform(model), x, None)
     optimiser = called_optimiser(loglike, len(x))
     if optimiser.value(x) == -np.inf:
@@ -164,5 +185,5 @@ def improve(
     slope = optimiser.gradient(x, optimiser.scales(x)[1])[1]
     if slope @ slope < _LEVEL:
         return None
-    found = maximise(optimiser, x, max_iter)
+    found = maximise(optimiser, x, ITERATIONS)
     return _report(optimiser, coordinates, found, found.x, found.loglike)
