@@ -87,8 +87,22 @@ class Run(Pass):
 
 @disjoint_base
 class Stream:
-    def update(self, y: ArrayLike | None) -> None: ...
-    def predict(self) -> None: ...
+    def update(
+        self,
+        y: ArrayLike | None,
+        *,
+        design: ArrayLike | None = None,
+        obs_cov: ArrayLike | None = None,
+        obs_intercept: ArrayLike | None = None,
+    ) -> None: ...
+    def predict(
+        self,
+        *,
+        transition: ArrayLike | None = None,
+        state_cov: ArrayLike | None = None,
+        selection: ArrayLike | None = None,
+        state_intercept: ArrayLike | None = None,
+    ) -> None: ...
     @property
     def mean(self) -> _Array: ...
     @property

@@ -2,8 +2,12 @@
 #
 # A step is too short to be worth releasing the GIL, so each one is also atomic.
 #
-# Needs arena, vectors, transition, system, observations, filter, columns, deferred_collapse and
-# augmented_filter.
+# A step that is given its own matrices gets a System of its own, and the filter switches to it.
+# That System pairs the shocks that lead into a period with the period's observations, so it knows
+# whether an innovation can have zero variance. If one can, the augmented filter takes over again.
+#
+# Needs arena, vectors, transition, system, observations, filter, columns, deferred_collapse,
+# round_off and augmented_filter.
 
 cimport numpy as cnp
 from cpython.float cimport PyFloat_AS_DOUBLE
@@ -14,9 +18,15 @@ from simd cimport flush_subnormals, padded, restore_subnormals
 
 
 cdef class Stream:
-    """A subclass supplies _read(y), _refuse(cause) and _report(), for all that is unusual."""
+    """A subclass supplies _read(y), _refuse(cause), _report(), _step_system() and _checkpoint(),
+    for all that is unusual."""
 
-    cdef System system
+    cdef System system  # the model's own
+    cdef System arrival  # that led into this period
+    cdef System current
+    cdef Model switched  # a copy of the current one's, with what the start decided
+    cdef Reader reader  # for the model's own
+    cdef double* peak_design  # (p, ld) over all steps so far
     cdef Arena arena
     cdef Filter f
     cdef Augmented augmented
@@ -43,7 +53,11 @@ cdef class Stream:
         self.diffuse = arena.empty(s.columns * s.m)
         self.f.reader.data = <const char*>self.values
         self.f.reader.series_stride = sizeof(double)
-        self.system, self._updated, self._history = system, False, bytearray()
+        self.reader = self.f.reader
+        self.peak_design = arena.empty(s.p * padded(s.m))
+        copy(self.peak_design, s.peak_design, s.p * padded(s.m))
+        self.system = self.arrival = self.current = system
+        self._updated, self._history = False, bytearray()
         self.begin_period()
 
     def _resume(self, idx period, bint updated, cnp.ndarray mean not None, cnp.ndarray cov not None,
@@ -70,6 +84,42 @@ cdef class Stream:
             begin_augmented_period(&self.augmented, &self.f)
         else:
             self._history = None
+        return 0
+
+    cdef int switch(self, System system) except -1:
+        cdef const Model* s = &system.model
+        cdef idx j
+        if system is None or s.m != self.f.model.m or s.p != self.f.model.p:
+            raise ValueError("the step's matrices do not fit the model")
+        cdef Reader reader = self.reader
+        if s.correlated and system is not self.system:
+            allocate_patterns(&reader, system.arena, s)
+        for j in range(s.p * padded(s.m)):
+            self.peak_design[j] = max(self.peak_design[j], s.peak_design[j])
+        self.switched = s[0]
+        self.switched.peak_design = self.peak_design
+        self.switched.columns = self.system.model.columns
+        self.switched.seeds = self.system.model.seeds
+        self.f.model, self.f.reader, self.current = &self.switched, reader, system
+        return 0
+
+    cdef int bound_round_off(self) except -1:
+        """Start to track round-off, if the matrices that were switched to need that."""
+        cdef Augmented* k = &self.augmented
+        cdef Filter* f = &self.f
+        cdef idx count = f.model.m * padded(f.model.m)
+        if k.active and k.bounded or not (may_lack_variance(f) or k.active and f.model.exact):
+            return 0
+        if not k.active:
+            self._checkpoint()
+            self._history = bytearray()
+        if k.round_off.peak_mean == NULL:
+            allocate_round_off(&k.round_off, self.arena, f)
+        clear(k.round_off.envelope.cov, count)
+        clear(k.round_off.drift.cov, count)
+        widen_envelope(&k.round_off, f)
+        k.active = k.bounded = True
+        k.tolerance = CANCELLED if f.model.exact else k.tolerance
         return 0
 
     cdef inline int require_period(self) except -1:
@@ -101,6 +151,10 @@ cdef class Stream:
         cdef idx m = f.model.m, imprecise = f.imprecise_period, count
         cdef Entry* entries
         cdef double* gains
+        cdef idx j
+        cdef bint snaps = f.model.exact and not self.augmented.split and f.model.regular
+        for j in range(m * snaps):
+            self.moments[j * (m + 1)] = f.state.cov[j * (padded(m) + 1)]
         cdef unsigned mode = flush_subnormals()
         if self.augmented.active:
             observe_augmented(&self.augmented, f, &sums)
@@ -114,6 +168,8 @@ cdef class Stream:
             f.status = OVERFLOW
         cdef Status status = f.status
         if status == FINE:
+            if snaps:  # a later step without shocks would take the round-off for a variance
+                snap_covariance(f, self.moments)
             merge_sums(&f.sums, &sums)
             self._updated = True
             if self._history is not None:
@@ -127,9 +183,17 @@ cdef class Stream:
         return 0
 
     @cython.binding(False)
-    def update(self, y):
-        """update($self, /, y)\n--\n\n\
-Condition on this period's observations: a number, or one per series. NaN is missing."""
+    def update(self, y, *, design=None, obs_cov=None, obs_intercept=None):
+        """update($self, /, y, *, design=None, obs_cov=None, obs_intercept=None)\n--\n\n\
+Condition on this period's observations.
+
+        Parameters
+        ----------
+        y : float or array_like, (p,)
+            NaN is missing.
+        design, obs_cov, obs_intercept : array_like, optional
+            For this period only, in place of the model's, and of the same shapes.
+        """
         cdef idx i
         if not (self.model() and self.take(y)) and not self.take(self._read(y)):
             raise ValueError("y is not one float64 per series")
@@ -139,20 +203,43 @@ Condition on this period's observations: a number, or one per series. NaN is mis
         for i in range(self.f.model.p):
             if isinf(self.values[i]):
                 self._refuse("infinite", i)
+        if design is not None or obs_cov is not None or obs_intercept is not None:
+            self.switch(self._step_system(True, design, obs_cov, obs_intercept))
+            self.bound_round_off()
+            if self.augmented.active and may_lack_variance(&self.f):
+                start_drift(&self.augmented.round_off, &self.f)
+        elif self.current is not self.arrival:  # an update was refused
+            self.switch(self.arrival)
         self.observe()
 
     @cython.binding(False)
-    def predict(self):
-        """predict($self, /)\n--\n\n\
-Move on to the next period. Without an update first, this one counts as missing."""
+    def predict(self, *, transition=None, state_cov=None, selection=None, state_intercept=None):
+        """predict($self, /, *, transition=None, state_cov=None, selection=None, \
+state_intercept=None)\n--\n\n\
+Move on to the next period. Without an update first, this one counts as missing.
+
+        Parameters
+        ----------
+        transition, state_cov, selection, state_intercept : array_like, optional
+            For this step only, in place of the model's. The number of shocks may differ.
+        """
         self.require_period()
         cdef Filter* f = &self.f
-        cdef const Model* s = f.model
+        cdef System system = self.system
         cdef idx i
+        if (transition is not None or state_cov is not None or selection is not None
+                or state_intercept is not None):
+            system = self._step_system(False, transition, state_cov, selection, state_intercept)
         if self.augmented.active and not self._updated:
-            for i in range(s.p):
+            for i in range(f.model.p):
                 self.values[i] = NAN
             self.observe()
+        if system is not self.current:
+            self.switch(system)
+        self.arrival, self._updated = system, True
+        cdef const Model* s = f.model
+        if not s.regular or s.exact and self.augmented.split:
+            self.bound_round_off()
         cdef unsigned mode = flush_subnormals()
         if self.augmented.active:
             augmented_predict(&self.augmented, f)
