@@ -263,3 +263,36 @@ def solve_sylvester(cnp.ndarray a not None, cnp.ndarray b, cnp.ndarray c not Non
     with nogil:
         error = solve_accurately(arena, &s, left, right, x, n, k)
     return write_matrix(x, n, k), error
+
+
+def sum_powers(cnp.ndarray a not None, cnp.ndarray c not None, idx doublings, double tolerance):
+    """The sum of A^j C A'^j, which may converge though the powers of A do not vanish.
+
+    Stops when no entry changes by `tolerance`, or by less if the sum is small. Returns the sum,
+    or None if it has not settled; and the share of it that came after the first such change.
+    """
+    cdef idx n = len(a), count = n * padded(n)
+    if n == 0:
+        raise ValueError("the kernel needs a row and a column")
+    prepare(n)
+    cdef Arena arena = Arena.__new__(Arena)
+    cdef double* power = read_matrix(arena, a, n, n)
+    cdef double* x = read_matrix(arena, c, n, n)
+    cdef double* spare = new_matrix(arena, n, n)
+    cdef double* work = new_matrix(arena, n, n)
+    cdef double change, size, late = -1
+    for _ in range(doublings):
+        with nogil:
+            transpose_into(spare, power, n, n)
+            plain_product(work, NULL, 1, x, spare, n, n, n)
+            plain_product(spare, x, 1, power, work, n, n, n)
+            add_scaled(x, -1, spare, count)
+            change, size = largest(x, count), largest(spare, count)
+            x, spare = spare, x
+        late = late + change if late >= 0 else 0 if change <= tolerance else -1
+        if change <= tolerance * min(1, 1e4 * size) or not isfinite(size):
+            return write_matrix(x, n, n), late / size if late > 0 else 0.0
+        plain_product(spare, NULL, 1, power, power, n, n, n)
+        power, spare = spare, power
+        PyErr_CheckSignals()
+    return None, 0.0

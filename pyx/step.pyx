@@ -1,14 +1,17 @@
 """Single steps of the filter, on a mean and a covariance that the caller holds.
 
 They serve interfaces whose users edit both between steps and read the gain, so nothing is kept
-between calls. A number, given for a square matrix, stands for that multiple of the identity.
+between calls. A number, given for a square matrix, stands for that multiple of the identity, and a
+vector for Q or R is its diagonal. No matrix need be symmetric, and no value finite.
 """
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport isfinite
+from libc.math cimport M_PI, NAN, isfinite, log
 
 from simd cimport padded
+
+import numpy as np
 
 from fastkf._errors import InputError, NumericalError
 
@@ -21,6 +24,11 @@ include "linalg/lu.pxi"
 
 
 cdef cnp.ndarray as_doubles(value, str name):
+    if cnp.PyArray_CheckExact(value):
+        if cnp.PyArray_TYPE(value) == cnp.NPY_DOUBLE and cnp.PyArray_ISCARRAY_RO(value):
+            return <cnp.ndarray>value
+    elif cnp.PyArray_Check(value) and (isinstance(value, np.matrix) or hasattr(value, "mask")):
+        raise TypeError(f"{name} is a {type(value).__name__}, but it must be a plain array.")
     try:
         return cnp.PyArray_FROM_OTF(value, cnp.NPY_DOUBLE, cnp.NPY_ARRAY_IN_ARRAY)
     except (TypeError, ValueError) as error:
@@ -35,24 +43,23 @@ cdef cnp.ndarray as_vector(value, str name):
     return array
 
 
-cdef double* take(Arena arena, value, str name, idx rows, idx columns) except NULL:
+cdef double* take(Arena arena, value, str name, idx rows, idx columns,
+                  bint diagonal=False) except NULL:
     """A padded copy."""
     cdef cnp.ndarray array = as_doubles(value, name)
     cdef const double* data = <const double*>cnp.PyArray_DATA(array)
     cdef double* matrix = new_matrix(arena, rows, columns)
     cdef idx size = cnp.PyArray_SIZE(array), i
-    if size == 1 and rows == columns:
+    if rows == columns and (size == 1 or diagonal and size == rows and array.ndim <= 2 and (
+            array.shape[0] == 1 or array.shape[0] == size)):
         for i in range(rows):
-            matrix[i * (padded(rows) + 1)] = data[0]
+            matrix[i * (padded(rows) + 1)] = data[i * (size > 1)]
     elif size == rows * columns and (
             rows == 1 or columns == 1 or array.ndim == 2 and array.shape[0] == rows):
         pack(matrix, data, rows, columns)
     else:
         raise InputError(f"{name} has shape {(<object>array).shape}, but it must be "
                          f"({rows}, {columns}) to fit the state and the observation.")
-    for i in range(size):
-        if not isfinite(data[i]):
-            raise InputError(f"{name} holds {data[i]}, but it must be finite.")
     return matrix
 
 
@@ -69,10 +76,6 @@ cdef cnp.ndarray filled(int axes, cnp.npy_intp* shape, const double* x, idx rows
     cdef idx i
     for i in range(rows):
         copy_values(data + i * columns, x + i * padded(columns), columns)
-    for i in range(rows * columns):
-        if not isfinite(data[i]):
-            raise NumericalError("The filter overflowed. Check the transition for an explosive "
-                                 "root that the data do not restrain.")
     return array
 
 
@@ -87,22 +90,38 @@ cdef cnp.ndarray give_vector(const double* x, idx size, int axes):
     return filled(max(axes, 1), shape, x, 1, size)
 
 
+def identity(idx size):
+    cdef cnp.npy_intp[2] shape = [size, size]
+    cdef cnp.ndarray array = cnp.PyArray_ZEROS(2, shape, cnp.NPY_DOUBLE, 0)
+    cdef idx i
+    for i in range(size):
+        (<double*>cnp.PyArray_DATA(array))[i * (size + 1)] = 1
+    return array
+
+
 def predict(mean, cov, transition, noise, shift=None, double fading=1.0):
-    """F x + shift, and fading F P F' + Q."""
+    """F x + shift, and fading F P F' + Q; None for the second if P is None."""
     cdef cnp.ndarray given = as_vector(mean, "x")
     cdef idx m = cnp.PyArray_SIZE(given)
     cdef Arena arena = Arena.__new__(Arena)
     prepare_products(m)
     cdef double* f = take(arena, transition, "F", m, m)
     cdef double* ft = turned(arena, f, m, m)
-    cdef double* result = take(arena, noise, "Q", m, m)
     cdef double* base = NULL if shift is None else take(arena, shift, "B u", 1, m)
     cdef double* work = new_matrix(arena, m, m)
+    plain_product(work, base, 1, take(arena, given, "x", 1, m), ft, 1, m, m)
+    moved = give_vector(work, m, given.ndim)
+    if cov is None:
+        return moved, None
+    cdef double* result = take(arena, noise, "Q", m, m, True)
     plain_product(work, NULL, 1, take(arena, cov, "P", m, m), ft, m, m, m)
     scale(work, fading, work, m * padded(m))
     plain_product(result, result, 1, f, work, m, m, m)
-    plain_product(work, base, 1, take(arena, given, "x", 1, m), ft, 1, m, m)
-    return give_vector(work, m, given.ndim), give(result, m, m)
+    return moved, give(result, m, m)
+
+
+cdef inline bint is_finite(const double* matrix, idx size) noexcept nogil:
+    return isfinite(largest(matrix, size * padded(size)))
 
 
 cdef int invert(double* out, Arena arena, const double* matrix, idx p, inverter) except -1:
@@ -112,14 +131,32 @@ cdef int invert(double* out, Arena arena, const double* matrix, idx p, inverter)
         return 0
     allocate_lu(&f, arena, p)
     copy(f.upper, matrix, p * padded(p))
-    if eliminate(&f, p, 1) == 0:
+    if eliminate(&f, p, NAN) == 0 and is_finite(matrix, p):
         raise NumericalError("Singular matrix: S = H P H' + R has no inverse.")
     solve_lu(&f, out, take(arena, 1.0, "", p, p), p, p)
     return 0
 
 
-def update(mean, cov, observation, design, errors, inverter=None):
-    """x and P given z; then z, y = z - H x, S, its inverse and K. Vectors are shaped as x is."""
+def correct(mean, observation, design, gain):
+    """x + K y, z, and y = z - H x, for a given K. Vectors are shaped as x is."""
+    cdef cnp.ndarray given = as_vector(mean, "x"), seen = as_vector(observation, "z")
+    cdef idx m = cnp.PyArray_SIZE(given), p = cnp.PyArray_SIZE(seen)
+    cdef Arena arena = Arena.__new__(Arena)
+    prepare_products(max(m, p))
+    cdef double* x = take(arena, given, "x", 1, m)
+    cdef double* z = take(arena, seen, "z", 1, p)
+    cdef double* y = new_matrix(arena, 1, p)
+    plain_product(y, z, -1, x, turned(arena, take(arena, design, "H", p, m), p, m), 1, m, p)
+    plain_product(x, x, 1, y, turned(arena, take(arena, gain, "K", m, p), m, p), 1, p, m)
+    return (give_vector(x, m, given.ndim), give_vector(z, p, given.ndim),
+            give_vector(y, p, given.ndim))
+
+
+def update(mean, cov, observation, design, errors, inverter=None, cross=None):
+    """x and P given z; then z, y = z - H x, S, its inverse and K. Vectors are shaped as x is.
+
+    `cross` is M, the covariance of the state's error with the observation's.
+    """
     cdef cnp.ndarray given = as_vector(mean, "x"), seen = as_vector(observation, "z")
     cdef idx m = cnp.PyArray_SIZE(given), p = cnp.PyArray_SIZE(seen)
     cdef Arena arena = Arena.__new__(Arena)
@@ -128,32 +165,60 @@ def update(mean, cov, observation, design, errors, inverter=None):
     cdef double* z = take(arena, seen, "z", 1, p)
     cdef double* c = take(arena, cov, "P", m, m)
     cdef double* h = take(arena, design, "H", p, m)
-    cdef double* r = take(arena, errors, "R", p, p)
+    cdef double* r = take(arena, errors, "R", p, p, True)
     cdef double* ht = turned(arena, h, p, m)
     cdef double* y = new_matrix(arena, 1, p)
     cdef double* s = new_matrix(arena, p, p)
     cdef double* inverse = new_matrix(arena, p, p)
     cdef double* gain = new_matrix(arena, m, p)
-    cdef double* tall = new_matrix(arena, m, p)
-    cdef double* wide = new_matrix(arena, p, m)
+    cdef double* tall = new_matrix(arena, m, p) if cross is None else take(arena, cross, "M", m, p)
+    cdef double* wide = turned(arena, tall, m, p)
+    if cross is not None:
+        plain_product(r, r, 1, wide, ht, p, m, p)
     plain_product(y, z, -1, x, ht, 1, m, p)
-    plain_product(tall, NULL, 1, c, ht, m, m, p)
+    plain_product(tall, tall, 1, c, ht, m, m, p)
     plain_product(s, r, 1, h, tall, p, m, p)
     invert(inverse, arena, s, p, inverter)
     plain_product(gain, NULL, 1, tall, inverse, m, p, p)
     cdef double* gain_rows = turned(arena, gain, m, p)
     plain_product(x, x, 1, y, gain_rows, 1, p, m)
-    # Joseph's form, with A = (I - K H) P:  A + (K R - A H') K'
-    plain_product(wide, NULL, 1, h, c, p, m, m)
+    plain_product(wide, wide, 1, h, c, p, m, m)
     plain_product(c, c, -1, gain, wide, m, p, m)
-    plain_product(tall, NULL, 1, gain, r, m, p, p)
-    plain_product(tall, tall, -1, c, ht, m, m, p)
-    plain_product(c, c, 1, tall, gain_rows, m, p, m)
+    if cross is None:  # Joseph's form, with A = (I - K H) P:  A + (K R - A H') K'
+        plain_product(tall, NULL, 1, gain, r, m, p, p)
+        plain_product(tall, tall, -1, c, ht, m, m, p)
+        plain_product(c, c, 1, tall, gain_rows, m, p, m)
     return (give_vector(x, m, given.ndim), give(c, m, m), give_vector(z, p, given.ndim),
             give_vector(y, p, given.ndim), give(s, p, p), give(inverse, p, p), give(gain, m, p))
 
 
+def log_density(error, cov):
+    """That of N(0, cov), from its lower triangle, and a lower bound on the log of the ratio of
+    its least eigenvalue to its largest. The bound is NaN unless cov is positive definite."""
+    cdef cnp.ndarray given = as_vector(error, "y")
+    cdef idx p = cnp.PyArray_SIZE(given), ld = padded(p), i, j, k
+    cdef Arena arena = Arena.__new__(Arena)
+    cdef double* y = take(arena, given, "y", 1, p)
+    cdef double* s = take(arena, cov, "S", p, p)
+    cdef double trace = 0, log_det = 0, squares = 0, pivot, factor
+    for k in range(p):
+        trace += s[k * ld + k]
+    for k in range(p):
+        pivot = s[k * ld + k] if s[k * ld + k] > 0 else NAN
+        log_det += log(pivot)
+        squares += y[k] * (y[k] / pivot)
+        for i in range(k + 1, p):
+            factor = s[i * ld + k] / pivot
+            y[i] -= factor * y[k]
+            for j in range(k + 1, i + 1):
+                s[i * ld + j] -= factor * s[j * ld + k]
+    # By the inequality of the means, for the other p - 1 eigenvalues.
+    return (-0.5 * (p * log(2 * M_PI) + log_det + squares),
+            log_det - (p - 1) * log(trace / max(p - 1, 1)) - log(trace))
+
+
 cdef struct Backward:
+    # The covariances are held transposed, so that K' solves (F P F' + Q)' K' = F P'.
     double* transition
     double* transposed
     double* noise
@@ -175,36 +240,36 @@ cdef struct Period:
     double* predicted
 
 
-cdef inline void unpack(double* out, const double* x, idx m) noexcept nogil:
-    cdef idx i
+cdef inline void transposed_copy(double* out, idx out_step, const double* x, idx step,
+                                 idx m) noexcept nogil:
+    cdef idx i, j
     for i in range(m):
-        copy_values(out + i * m, x + i * padded(m), m)
+        for j in range(m):
+            out[i * out_step + j] = x[j * step + i]
 
 
 cdef inline void step_back(Backward* b, Period now, idx m, bint fixed) noexcept nogil:
     """x += K (x[t+1] - F x) and P += K (P[t+1] - F P F' - Q) K', once K' is known."""
-    cdef idx ld = padded(m), i, j
+    cdef idx ld = padded(m)
     pack(b.mean, now.mean, 2, m)
     times_row(b.mean + 2 * ld, NULL, b.mean, b.transposed, m, fixed)
     add_scaled(b.mean + ld, -1, b.mean + 2 * ld, m)
     times_row(b.mean + 2 * ld, b.mean, b.mean + ld, b.gain_rows, m, fixed)
     copy_values(now.mean, b.mean + 2 * ld, m)
     if b.lag != NULL:
-        square_product(b.moved, NULL, 1, by_rows(b.later, ld), b.gain_rows, m, fixed, False)
-        unpack(b.lag, b.moved, m)
+        square_product(b.moved, NULL, 1, by_columns(b.gain_rows, ld), b.later, m, fixed, False)
+        transposed_copy(b.lag, m, b.moved, ld, m)
     add_scaled(b.later, -1, b.predicted, m * ld)
     square_product(b.moved, NULL, 1, by_rows(b.later, ld), b.gain_rows, m, fixed, False)
     square_product(b.later, b.cov, 1, by_columns(b.gain_rows, ld), b.moved, m, fixed, False)
-    for i in range(m):
-        for j in range(m):
-            now.gain[i * m + j] = b.gain_rows[j * ld + i]
-    unpack(now.predicted, b.predicted, m)
-    unpack(now.cov, b.later, m)
+    transposed_copy(now.gain, m, b.gain_rows, ld, m)
+    transposed_copy(now.predicted, m, b.predicted, ld, m)
+    transposed_copy(now.cov, m, b.later, ld, m)
 
 
 cdef inline void look_ahead(Backward* b, Period now, idx m, bint fixed) noexcept nogil:
     cdef idx ld = padded(m)
-    pack(b.cov, now.cov, m, m)
+    transposed_copy(b.cov, ld, now.cov, m, m)
     square_product(b.moved, NULL, 1, by_rows(b.transition, ld), b.cov, m, fixed, False)
     square_product(b.predicted, b.noise, 1, by_rows(b.moved, ld), b.transposed, m, fixed, False)
 
@@ -213,7 +278,7 @@ cdef inline bint smooth_period(Backward* b, Period now, idx m, bint fixed) noexc
     """False if the predicted covariance is singular."""
     look_ahead(b, now, m, fixed)
     copy(b.lu.upper, b.predicted, m * padded(m))
-    if inline_eliminate(&b.lu, m, 1) == 0:
+    if inline_eliminate(&b.lu, m, NAN) == 0 and is_finite(b.predicted, m):
         return False
     inline_solve(&b.lu, b.gain_rows, b.moved, m, m)
     step_back(b, now, m, fixed)
@@ -251,19 +316,19 @@ def smooth_back(cnp.ndarray means not None, cnp.ndarray covs not None,
     b.predicted, b.gain_rows = new_matrix(arena, m, m), new_matrix(arena, m, m)
     b.mean = new_matrix(arena, 3, m)
     allocate_lu(&b.lu, arena, m)
-    pack(b.later, cov + (n - 1) * size, m, m)
+    transposed_copy(b.later, padded(m), cov + (n - 1) * size, m, m)
     for t in range(n - 2, -1, -1):
         if transition_step or t == n - 2:
             pack(b.transition, transition + t * transition_step, m, m)
             transpose_into(b.transposed, b.transition, m, m)
         if noise_step or t == n - 2:
-            pack(b.noise, noise + t * noise_step, m, m)
+            transposed_copy(b.noise, padded(m), noise + t * noise_step, m, m)
         b.lag = <double*>shifted(lag, t * size)
         now = Period(mean + t * m, cov + t * size, gain + t * size, predicted + t * size)
         if inverter is not None:
             scratch = Arena.__new__(Arena)
             look_ahead(&b, now, m, False)
-            invert(b.lu.upper, scratch, b.predicted, m, inverter)
+            invert(b.lu.upper, scratch, turned(scratch, b.predicted, m, m), m, inverter)
             cross_product(b.gain_rows, NULL, 1, b.lu.upper, b.moved, m, m, m)
             step_back(&b, now, m, False)
         elif not (smooth_period(&b, now, 2, True) if m == 2 else

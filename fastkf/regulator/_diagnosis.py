@@ -69,7 +69,7 @@ def explain(problem: Problem, outcome: int, wording: Wording) -> NumericalError:
     if not all(np.isfinite(matrix).all() for matrix in balanced):
         return NumericalError("The matrices span too many orders of magnitude for float64.")
     with np.errstate(all="ignore"):
-        reason, root = wording.unreachable, _unreachable_root(a, b)
+        reason, root = wording.unreachable, unreachable_root(a, b)
         if root is None:
             left, right = _pencil(a, b, q, r, s)
             # A singular pencil is so at every point, and a regular one not at an arbitrary one.
@@ -93,7 +93,7 @@ def _lacks_rank(matrix: NDArray[np.inexact], tolerance: float) -> bool:
     return bool(sizes[-1] <= tolerance * sizes[0])
 
 
-def _unreachable_root(a: Array, b: Array) -> complex | None:
+def unreachable_root(a: Array, b: Array) -> complex | None:
     """Hautus's test: [A - root I, B] loses rank."""
     sizes = abs(b).max(axis=0)
     b = b / np.where(sizes > 0, sizes, 1)

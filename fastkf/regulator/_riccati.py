@@ -1,6 +1,8 @@
 """The discrete algebraic Riccati equation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from math import nan
 
 from numpy.typing import ArrayLike
 
@@ -85,14 +87,23 @@ def solve_dare(
 
 
 def solve_problem(
-    problem: Problem, method: str, wording: Wording, depth: int = 4
+    problem: Problem,
+    method: str,
+    wording: Wording,
+    depth: int = 4,
+    last_resort: Callable[[Problem], tuple[Array, Array] | None] | None = None,
 ) -> RiccatiSolution:
-    """`depth` counts the calls from a warning up to the user's."""
+    """`depth` counts the calls from a warning up to the user's.
+
+    `last_resort` may give X and K for a problem that has no stabilising solution.
+    """
     solver = Riccati(*problem)
     if method != "schur" and not solver.doubling():
         method = "doubling"
     elif outcome := solver.schur():
         if (limit := find_limit(problem)) is None:
+            if last_resort and (found := last_resort(problem)):
+                return RiccatiSolution(*found, problem.a - problem.b @ found[1], nan, "doubling")
             raise explain(problem, outcome, wording)
         warn_of_limit(limit[2], wording, depth)
         return RiccatiSolution(*limit, "schur")

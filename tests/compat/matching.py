@@ -24,18 +24,19 @@ def assert_same(ours, theirs, tolerance=1e-9, name=""):
     else:
         assert np.shape(ours) == np.shape(theirs), name
         assert np.ma.isMaskedArray(ours) == np.ma.isMaskedArray(theirs), name
-        size = np.abs(np.asarray(theirs)).max(initial=1e-300)
+        assert isinstance(ours, np.matrix) == isinstance(theirs, np.matrix), name
+        size = np.abs(np.asarray(theirs)).max(initial=1e-300, where=np.isfinite(np.asarray(theirs)))
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * size, err_msg=name)
         assert not isinstance(ours, np.ndarray) or ours.flags.writeable, name
 
 
-def assert_same_signatures(ours, theirs, absent=()):
+def assert_same_signatures(ours, theirs):
     def arguments(function):
         return [(p.name, p.default) for p in inspect.signature(function).parameters.values()]
 
     assert arguments(ours) == arguments(theirs)
     for name, member in vars(theirs).items() if inspect.isclass(theirs) else ():
-        if inspect.isfunction(member) and name[0] != "_" and name not in absent:
+        if inspect.isfunction(member) and name[0] != "_":
             assert arguments(getattr(ours, name)) == arguments(member), name
         elif isinstance(member, property):
             assert isinstance(getattr(ours, name), property), name

@@ -6,6 +6,7 @@ import pytest
 from filterpy import kalman
 from filterpy.common import Saver
 
+from fastkf.compat import filterpy as adapter
 from fastkf.compat.filterpy import KalmanFilter
 
 from .matching import assert_same, assert_same_signatures, covariance
@@ -56,7 +57,8 @@ def assert_same_state(ours, theirs, names=(*STATE, "z")):
 
 
 def test_signatures_and_defaults():
-    assert_same_signatures(KalmanFilter, kalman.KalmanFilter)
+    for name in adapter.__all__:
+        assert_same_signatures(getattr(adapter, name), getattr(kalman, name))
     ours, theirs = KalmanFilter(3, 2), kalman.KalmanFilter(3, 2)
     assert vars(ours).keys() == vars(theirs).keys()
     assert_same_state(ours, theirs, [*STATE, *"zFQHRBM", "alpha"])
@@ -164,24 +166,73 @@ def test_filterpys_own_estimators_can_hold_these_filters():
     assert_same(*outcomes)
 
 
-def test_a_number_is_a_multiple_of_the_identity():
-    """filterpy adds a number Q or R to every entry, except in batch_filter."""
-    (ours, theirs), zs, *_ = next(f for seed in range(99) if (f := pair(seed))[0][0].dim_z > 1)
-    ours.Q, ours.R = 0.1, 2
-    theirs.Q, theirs.R = 0.1 * np.eye(ours.dim_x), 2 * np.eye(ours.dim_z)
-    for kf in ours, theirs:
-        kf.predict()
-        kf.update(zs[0])
-    assert_same_state(ours, theirs)
+@pytest.mark.parametrize("update_first", [False, True])
+@pytest.mark.parametrize("seed", range(8))
+def test_the_modules_functions(seed, update_first):
+    (kf, _), zs, us, rng = pair(seed)
+    n = N if seed < 6 else 3
+    Fs, Qs = kf.F * rng.uniform(0.5, 1, (n, 1, 1)), covariance(rng, kf.dim_x, n)
+    control = {"Bs": [kf.B] * n, "us": us} if seed % 4 > 1 else {}
+    gain, outcomes = rng.normal(size=kf.H.T.shape), []
+    for module in adapter, kalman:
+        matrices = Fs, Qs, [kf.H] * n, [kf.R] * n
+        found = module.batch_filter(
+            kf.x, kf.P, zs[:n], *matrices, **control, update_first=update_first
+        )
+        outcomes.append(
+            [
+                found,
+                module.rts_smoother(*found[:2], Fs[:-1], Qs),
+                module.predict(kf.x, kf.P),
+                module.predict(kf.x, kf.P, kf.F, kf.Q, us[0], kf.B, 1.1),
+                module.predict_steadystate(kf.x, kf.F, us[0], kf.B),
+                [module.update(kf.x, kf.P, z, kf.R, kf.H, update_first) for z in (zs[0], None)],
+                [module.update_steadystate(kf.x, z, gain, kf.H) for z in (zs[0].ravel(), None)],
+            ]
+        )
+    assert_same(*outcomes)
 
 
-@pytest.mark.parametrize("form", [list, np.array, np.ma.masked_invalid])
-def test_nan_is_missing(form):
-    ours, theirs = tracker(KalmanFilter), tracker(kalman.KalmanFilter)
-    assert_same(
-        ours.batch_filter(form([1, np.nan, 3, np.nan])), theirs.batch_filter([1, None, 3, None])
+@pytest.mark.parametrize(
+    ("x", "P"),
+    [
+        (np.float64(2), 3.0),
+        (np.array([2.0]), np.array([[3.0]])),
+        (np.array([[2]]), np.array([[3]])),
+    ],
+)
+def test_the_modules_functions_of_one_state(x, P):
+    for call in (
+        lambda f: (f.predict(x, P, u=1.5, Q=0.2), f.predict(x, P, 0.5, 1, 2, 3, 1.2)),
+        lambda f: (f.update(x, P, 4.0, 2.0, return_all=True), f.update(x, P, [4], 2, H=0.5)),
+        lambda f: (f.predict_steadystate(x, 2, 1), f.update_steadystate(x, 4, np.array([0.3]))),
+    ):
+        assert_same(call(adapter), call(kalman))
+
+
+def test_a_correlated_update_is_the_regression_on_the_innovation():
+    (kf, _), zs, *_ = pair(3)
+    joint = np.block([[kf.P, kf.M], [kf.M.T, kf.R]])
+    loadings, m = np.c_[kf.H, np.eye(kf.dim_z)], kf.dim_x
+    slopes = np.linalg.solve(loadings @ joint @ loadings.T, loadings @ joint).T
+    expected = (
+        kf.x + slopes[:m] @ (zs[0] - kf.H @ kf.x),
+        (joint - slopes @ loadings @ joint)[:m, :m],
     )
-    assert_same_state(ours, theirs)
+    kf.update_correlated(zs[0])
+    assert_same((kf.x, kf.P), expected)
+
+
+def test_a_saver_keeps_the_same_record():
+    records = []
+    for kind in KalmanFilter, kalman.KalmanFilter:
+        kf = tracker(kind)
+        saver = adapter.Saver(kf, skip_callable=True)
+        kf.batch_filter([1, 2.0, 4], saver=saver)
+        saver.to_array()
+        records.append({key: getattr(saver, key) for key in sorted(saver.keys)})
+    assert list(records[0]) == list(records[1])
+    assert_same(*(list(record.values()) for record in records))
 
 
 @pytest.mark.parametrize(
@@ -191,13 +242,9 @@ def test_nan_is_missing(form):
         ({"F": np.eye(3)}, lambda kf: kf.predict(), ValueError, "F has shape"),
         ({"F": np.eye(3)}, lambda kf: kf.batch_filter([1, 2]), ValueError, "F has shape"),
         ({"F": np.eye(3)}, lambda kf: kf.test_matrix_dimensions(), AssertionError, "F has shape"),
-        ({"x": np.eye(2)}, lambda kf: kf.predict(), ValueError, "must be a vector"),
-        ({"Q": np.nan}, lambda kf: kf.predict(), ValueError, "Q holds nan"),
-        ({"P": 1j}, lambda kf: kf.predict(), ValueError, "P is not an array of real"),
-        ({"H": np.eye(2)}, lambda kf: kf.batch_filter([[1, np.nan]] * 2), ValueError, "z holds"),
+        ({"x": np.eye(3)}, lambda kf: kf.predict(), ValueError, "must be a vector"),
+        ({"P": "wide"}, lambda kf: kf.predict(), ValueError, "P is not an array of real"),
         ({"P": 0, "R": 0}, lambda kf: kf.update(1), np.linalg.LinAlgError, "Singular"),
-        ({"F": 1e200}, lambda kf: kf.predict(), np.linalg.LinAlgError, "overflowed"),
-        ({}, lambda kf: kf.batch_filter([1, 2], Rs=[1]), ValueError, "Rs has 1 entries"),
         ({}, lambda kf: kf.rts_smoother(np.ones((3, 2)), [np.eye(2)]), ValueError, "Ps must be"),
         ({}, lambda kf: setattr(kf, "alpha", 0.5), ValueError, "at least 1"),
         ({}, lambda kf: KalmanFilter(0, 1), ValueError, "dim_x must"),

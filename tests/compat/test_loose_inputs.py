@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-import fastkf as fk
 from fastkf.compat import filterpy as our_filterpy
 from fastkf.compat import pykalman as our_pykalman
 from fastkf.compat import quantecon as our_quantecon
@@ -60,8 +59,6 @@ def test_pykalman_needs_no_matrix_where_it_has_no_effect():
     assert_same(
         *(kf.em(y, n_iter=2, em_vars=["observation_covariance"]).smooth(y) for kf in (ours, theirs))
     )
-    with pytest.raises(fk.InputError, match=r"observation_matrices\[3, 0, 1\] is nan"):
-        ours.filter(Y)
 
 
 def test_filterpy():
@@ -83,13 +80,6 @@ def test_simdkalman_takes_any_truth_value(switch):
     switches = dict.fromkeys(["smoothed", "filtered", "gains", "likelihoods"], switch)
     filters = (m.KalmanFilter(TREND, 0.1, LEVEL, 1) for m in (our_simdkalman, simdkalman))
     assert_same(*(kf.compute(DATA.T, 2, log_likelihood=True, **switches) for kf in filters))
-
-
-def test_simdkalman_starts_from_a_positive_variance():
-    import simdkalman
-
-    ours, theirs = (m.KalmanFilter(TREND, 0.1, -LEVEL, 1) for m in (our_simdkalman, simdkalman))
-    assert_same(ours.smooth(Y), theirs.smooth(Y, initial_covariance=25))
 
 
 @pytest.mark.parametrize("cross", [0, 0.1])

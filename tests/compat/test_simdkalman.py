@@ -36,16 +36,20 @@ def problem(seed):
     return matrices, start, y, rng
 
 
+class Stepwise(KalmanFilter):
+    def predict_next(self, m, P):
+        return super().predict_next(m, P)
+
+
 def test_signatures():
-    steps = "em_process_noise", "em_observation_noise"
-    assert_same_signatures(KalmanFilter, simdkalman.KalmanFilter, absent=steps)
+    assert_same_signatures(KalmanFilter, simdkalman.KalmanFilter)
 
 
 @pytest.mark.parametrize("seed", range(60))
 def test_random_models_and_outputs(seed):
     matrices, start, y, rng = problem(seed)
     flags = {name: seed % 3 == 0 or rng.random() < 0.6 for name in FLAGS}
-    kinds = KalmanFilter, simdkalman.KalmanFilter
+    kinds = Stepwise if seed % 4 == 1 else KalmanFilter, simdkalman.KalmanFilter
     assert_same(*(kind(*matrices).compute(y, seed % 4, *start, **flags) for kind in kinds))
 
 
@@ -74,6 +78,7 @@ def test_single_steps(seed):
         assert_same(*(call(kind(*matrices)) for kind in (KalmanFilter, simdkalman.KalmanFilter)))
 
 
+@pytest.mark.filterwarnings("ignore:EM's process noise")
 def test_em_pairs_each_state_with_the_one_before():
     """simdkalman takes the next pair's covariance, so pykalman is the reference for Q."""
     import pykalman
@@ -91,6 +96,7 @@ def test_em_pairs_each_state_with_the_one_before():
         assert abs(theirs.process_noise[i] - right.transition_covariance).max() > 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:EM's process noise")
 def test_em_reaches_each_series_own_maximum():
     rng = np.random.default_rng(0)
     y = rng.normal(size=(2, 2000)).cumsum(axis=1) + [[0.5], [2]] * rng.normal(size=(2, 2000))
@@ -119,6 +125,8 @@ def test_partial_rows_are_a_choice():
     assert not kf.smooth(y, 0, 1).states.mean.any()
     kf.use_partial_rows = True
     assert_same(kf.smooth(y, 0, 1).states.mean, np.full((1, 2, 1), 0.5))
+    found = kf.update(np.zeros(1), np.eye(1), y[0, 0], log_likelihood=True)
+    assert_same(found, ([[0.5]], [[0.5]], [[0.5, 0]], -0.5 * (np.log(2) + 0.5)))
 
 
 def test_a_failing_series_is_named_and_spoils_no_other():
@@ -137,7 +145,6 @@ def test_a_failing_series_is_named_and_spoils_no_other():
             "initial_v",
         ),
         (lambda: KalmanFilter(1, 1, 1, 1).smooth(np.ones((2, 3, 4))), ValueError, "data has shape"),
-        (lambda: KalmanFilter(1, -1, 1, 1).smooth([1]), ValueError, "process_noise is not a cov"),
         (lambda: KalmanFilter(1, np.ones((2, 1, 1)), 1, 1).smooth([1]), ValueError, "2 matrices"),
     ],
 )

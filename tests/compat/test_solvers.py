@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+import fastkf as fk
 from fastkf.compat import quantecon as our_quantecon
 from fastkf.compat import scipy as our_scipy
 
@@ -107,6 +108,54 @@ def test_quantecons_solver_and_regulator(seed):
     assert_same(*outcomes, 1e-8)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_quantecons_filter_and_lyapunov_solver(seed):
+    import quantecon
+
+    rng = np.random.default_rng(seed)
+    n, k = rng.integers(1, 10), rng.integers(1, 4)
+    a, g, cov = random_problem(rng, n, k, radius=0.9)[:3]
+    ss = quantecon.LinearStateSpace(a, rng.normal(size=(n, 2)), g.T, rng.normal(size=(k, k + 1)))
+    y, turned, outcomes = rng.normal(size=(3, k)), a * np.exp(0.3j), []
+    for module in our_quantecon, quantecon:
+        kalman = module.Kalman(ss, *[np.ones(n), cov] * (seed % 2))
+        found = [(kalman.update(row), kalman.x_hat, kalman.Sigma) for row in y.tolist()]
+        found += [kalman.stationary_coefficients(j, kind) for j in (0, 3) for kind in ("ma", "var")]
+        found += [kalman.stationary_innovation_covar(), kalman.whitener_lss()]
+        found += [kalman.stationary_values("qz"), module.solve_discrete_lyapunov(turned, cov)]
+        for method in "doubling", "bartels-stewart":
+            found.append(module.solve_discrete_lyapunov(a, cov @ a, method=method))
+        outcomes.append(found)
+    assert_same(*outcomes)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_constant_without_noise_is_learnt_in_the_end(seed):
+    """So the filter's steady state is that of the other states alone."""
+    rng = np.random.default_rng(seed)
+    n, k = rng.integers(1, 6), rng.integers(1, 3)
+    a, b, q, r, _ = random_problem(rng, n, k, radius=0.9)
+    expected = scipy.linalg.block_diag(scipy.linalg.solve_discrete_are(a, b, q, r), 0)
+    a = np.block([[a, np.zeros((n, 1))], [rng.normal(size=(1, n)), np.eye(1)]])
+    b, q = np.r_[b, rng.normal(size=(1, k))], scipy.linalg.block_diag(q, 0)
+    turn = np.linalg.qr(rng.normal(size=a.shape))[0] if seed % 2 else np.eye(n + 1)
+    problem = turn.T @ a @ turn, turn.T @ b, turn.T @ q @ turn, r
+    for solve in our_quantecon.solve_discrete_riccati, our_scipy.solve_discrete_are:
+        assert_same(solve(*problem), turn.T @ expected @ turn)
+
+
+@pytest.mark.parametrize("control_cost", [1, 0])
+def test_a_constant_beside_a_state_that_would_explode_for_free(control_cost):
+    """The second state must be held back, at the cost 3 x² of a root of two."""
+    a, b = np.diag([0.5, 2, 1]), np.eye(3, 2)
+    with pytest.warns(fk.FastKFWarning, match="not unique"):
+        x = our_quantecon.solve_discrete_riccati(
+            a, b, np.diag([1, 0, 0]), np.diag([control_cost, 1])
+        )
+    first = np.roots([1, -0.25, -1]).max() if control_cost else 1
+    assert_same(x, np.diag([first, 3, 0]))
+
+
 def test_permanent_income():
     """No state has a cost, and only the condition on debt fixes the policy."""
     import quantecon
@@ -118,16 +167,22 @@ def test_permanent_income():
     assert_same(*found, 1e-8)
 
 
-def test_an_undiscounted_target():
-    """The cost of x' = x + u around the target 3 is that of x − 3, with the golden ratio."""
-    golden, miss = (1 + 5**0.5) / 2, np.array([[1, -3]])
-    P, F, _ = our_quantecon.LQ(1, miss.T @ miss, np.eye(2), [[1], [0]]).stationary_values()
-    assert_same((P, F), (golden * miss.T @ miss, miss / golden))
+@pytest.mark.parametrize("target", [3, 1e-5, 1e7])
+def test_an_undiscounted_target(target):
+    """The cost of x' = x + u around a target is that of the miss, with the golden ratio."""
+    golden, miss = (1 + 5**0.5) / 2, np.array([[1, -target]])
+    with pytest.warns(fk.FastKFWarning, match="not unique"):
+        P, F, _ = our_quantecon.LQ(1, miss.T @ miss, np.eye(2), [[1], [0]]).stationary_values()
+    sizes = abs(miss)
+    assert_same(
+        (P / sizes / sizes.T, F / sizes), (golden * np.sign(miss.T @ miss), np.sign(miss) / golden)
+    )
 
 
 def test_tiny_costs():
     """quantecon's is 20 times this."""
-    x = our_quantecon.solve_discrete_riccati(0.99, 1, 1e-15, 1e-12)
+    with pytest.warns(fk.FastKFWarning, match="stops short"):
+        x = our_quantecon.solve_discrete_riccati(0.99, 1, 1e-15, 1e-12)
     assert_same(x.item(), np.roots([1, 1e-12 * (1 - 0.99**2) - 1e-15, -1e-27]).max())
 
 
@@ -137,6 +192,10 @@ def test_tiny_costs():
         (lambda x: x.solve_discrete_riccati(2, 0, 1, 1), "not stabilisable"),
         (lambda x: x.solve_discrete_riccati(1, 0, 1, 1), "not stabilisable"),
         (lambda x: x.solve_discrete_riccati(1, 1, 1, 1, method="other"), "method"),
+        (lambda x: x.solve_discrete_riccati(1, 0, 1e-12, 1), "not stabilisable"),
+        (lambda x: x.solve_discrete_lyapunov(1, 1), "has not settled"),
+        (lambda x: x.solve_discrete_lyapunov(np.eye(2), 1), "B has shape"),
+        (lambda x: x.LQ(1, 1, 1, 1, beta=[0.9, 0.8]).stationary_values(), "one number"),
         (lambda x: x.LQ(1, 1, 1, 1, C=1), "beta must be below 1"),
         (lambda x: x.LQ(1, 1, 1, 1).update_values(), "no P to start"),
         (lambda x: x.LQ(1, 1, 1, 1).compute_sequence([1, 2]), "x0 has shape"),
