@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
 
+import fastkf as fk
 from fastkf.compat import filterpy as our_filterpy
 from fastkf.compat import pykalman as our_pykalman
 from fastkf.compat import quantecon as our_quantecon
@@ -66,6 +67,68 @@ def test_filterpy(race, method, target, axes):
     race(label, lambda: call(our_filterpy), {"filterpy": lambda: call(kalman)}, target=target)
 
 
+@pytest.mark.parametrize("steps", ["steady state", "correlated", "functions"])
+def test_filterpys_other_steps(race, steps):
+    kalman = pytest.importorskip("filterpy.kalman")
+    transition, noise, design, y = tracking(2, 1000)
+
+    def call(module):
+        kf = module.KalmanFilter(4, 2)
+        kf.x, kf.F, kf.Q, kf.H, kf.K = (
+            np.zeros(4),
+            transition,
+            noise,
+            design,
+            0.3 * transition @ design.T,
+        )
+        kf.M = 0.01 * design.T
+        for z in y:
+            if steps == "steady state":
+                kf.predict_steadystate()
+                kf.update_steadystate(z)
+            elif steps == "correlated":
+                kf.predict()
+                kf.update_correlated(z)
+            else:
+                state = module.predict(kf.x, kf.P, transition, noise)
+                kf.x, kf.P = module.update(*state, z, kf.R, design)
+        return kf.x
+
+    assert_allclose(call(our_filterpy), call(kalman), atol=1e-9)
+    race(
+        f"filterpy {steps}, 4 × 2 × 1000",
+        lambda: call(our_filterpy),
+        {"filterpy": lambda: call(kalman)},
+        target=1,
+    )
+
+
+def test_short_tracks(race):
+    """As SORT follows boxes: whole numbers in F and H, and a new filter for each track."""
+    kalman = pytest.importorskip("filterpy.kalman")
+    transition, design = np.eye(7, dtype=int) + np.eye(7, k=4, dtype=int), np.eye(4, 7, dtype=int)
+    tracks = np.random.default_rng(0).normal(size=(100, 10, 4, 1)).cumsum(axis=1)
+
+    def call(module):
+        for boxes in tracks:
+            kf = module.KalmanFilter(dim_x=7, dim_z=4)
+            kf.F, kf.H, kf.x[:4] = transition, design, boxes[0]
+            kf.P[4:, 4:] *= 1000
+            kf.Q[4:, 4:] *= 0.01
+            for box in boxes:
+                kf.predict()
+                kf.update(box)
+        return kf.x
+
+    assert_allclose(call(our_filterpy), call(kalman), atol=1e-9)
+    race(
+        "filterpy, 100 tracks of 7 × 4 × 10",
+        lambda: call(our_filterpy),
+        {"filterpy": lambda: call(kalman)},
+    )
+
+
+@pytest.mark.filterwarnings("ignore:EM's process noise")
 @pytest.mark.parametrize("method", ["smooth", "predict", "em"])
 def test_simdkalman(race, method):
     simdkalman = pytest.importorskip("simdkalman")
@@ -84,6 +147,58 @@ def test_simdkalman(race, method):
     race(
         f"simdkalman {method}, 1,000 series of 200", lambda: call(our_simdkalman), peers, target=15
     )
+
+
+@pytest.mark.parametrize(
+    "name", ["Kalman.update", "Kalman.stationary_values", "solve_discrete_lyapunov"]
+)
+def test_quantecon(race, name):
+    quantecon = pytest.importorskip("quantecon")
+    transition, noise, design, y = tracking(2, 100)
+    system = quantecon.LinearStateSpace(0.9 * transition, noise, design, np.eye(2))
+
+    def call(module):
+        if name == "solve_discrete_lyapunov":
+            return module.solve_discrete_lyapunov(system.A, noise)
+        kalman = module.Kalman(system)
+        if name == "Kalman.stationary_values":
+            return kalman.stationary_values()[0]
+        for row in y:
+            kalman.update(row)
+        return kalman.x_hat
+
+    assert_allclose(call(our_quantecon), call(quantecon), atol=1e-9)
+    label = f"quantecon {name}, " + ("4 × 2 × 100" if name == "Kalman.update" else "4 states")
+    race(label, lambda: call(our_quantecon), {"quantecon": lambda: call(quantecon)}, target=1)
+
+
+def test_uneven_steps(race):
+    kalman = pytest.importorskip("filterpy.kalman")
+    transition, noise, design, y = tracking(2, 1000)
+    gaps = np.random.default_rng(0).uniform(0.5, 2, len(y))
+    steps = [(np.kron(np.eye(2), [[1, dt], [0, 1]]), dt * noise) for dt in gaps]
+    start = fk.Initial.known(np.zeros(4), np.eye(4))
+    model = fk.StateSpace(
+        transition=transition, design=design, state_cov=noise, obs_cov=np.eye(2), initial=start
+    )
+
+    def ours():
+        online = fk.OnlineFilter(model)
+        for z, (F, Q) in zip(y, steps, strict=True):
+            online.update(z)
+            online.predict(transition=F, state_cov=Q)
+        return online.mean
+
+    def theirs():
+        kf = kalman.KalmanFilter(4, 2)
+        kf.x, kf.H = np.zeros(4), design
+        for z, (F, Q) in zip(y, steps, strict=True):
+            kf.update(z)
+            kf.predict(F=F, Q=Q)
+        return kf.x
+
+    assert_allclose(ours(), theirs(), atol=1e-9)
+    race("online with uneven steps, 4 × 2 × 1000", ours, {"filterpy": theirs})
 
 
 SOLVERS = {

@@ -9,7 +9,7 @@ cimport cython
 cimport numpy as cnp
 from libc.math cimport M_PI, NAN, isfinite, log
 
-from simd cimport padded
+from simd cimport LANES, load, padded, splat, total, vec
 
 import numpy as np
 
@@ -23,10 +23,22 @@ include "linalg/matrices.pxi"
 include "linalg/lu.pxi"
 
 
+cdef cnp.ndarray from_integers(cnp.ndarray given):
+    """Trackers write F and H as whole numbers, and NumPy's cast takes as long as a step."""
+    cdef cnp.ndarray array = cnp.PyArray_EMPTY(given.ndim, given.shape, cnp.NPY_DOUBLE, 0)
+    cdef const cnp.int64_t* values = <const cnp.int64_t*>cnp.PyArray_DATA(given)
+    cdef idx i, size = cnp.PyArray_SIZE(given)
+    for i in range(size):
+        (<double*>cnp.PyArray_DATA(array))[i] = values[i]
+    return array
+
+
 cdef cnp.ndarray as_doubles(value, str name):
     if cnp.PyArray_CheckExact(value):
         if cnp.PyArray_TYPE(value) == cnp.NPY_DOUBLE and cnp.PyArray_ISCARRAY_RO(value):
             return <cnp.ndarray>value
+        if cnp.PyArray_TYPE(value) == cnp.NPY_INT64 and cnp.PyArray_ISCARRAY_RO(value):
+            return from_integers(value)
     elif cnp.PyArray_Check(value) and (isinstance(value, np.matrix) or hasattr(value, "mask")):
         raise TypeError(f"{name} is a {type(value).__name__}, but it must be a plain array.")
     try:
@@ -43,6 +55,14 @@ cdef cnp.ndarray as_vector(value, str name):
     return array
 
 
+cdef int check_shape(cnp.ndarray array, str name, idx rows, idx columns) except -1:
+    if not (cnp.PyArray_SIZE(array) == rows * columns and (
+            rows == 1 or columns == 1 or array.ndim == 2 and array.shape[0] == rows)):
+        raise InputError(f"{name} has shape {(<object>array).shape}, but it must be "
+                         f"({rows}, {columns}) to fit the state and the observation.")
+    return 0
+
+
 cdef double* take(Arena arena, value, str name, idx rows, idx columns,
                   bint diagonal=False) except NULL:
     """A padded copy."""
@@ -50,17 +70,44 @@ cdef double* take(Arena arena, value, str name, idx rows, idx columns,
     cdef const double* data = <const double*>cnp.PyArray_DATA(array)
     cdef double* matrix = new_matrix(arena, rows, columns)
     cdef idx size = cnp.PyArray_SIZE(array), i
-    if rows == columns and (size == 1 or diagonal and size == rows and array.ndim <= 2 and (
+    if rows == columns and (size == 1 or diagonal and size == rows and (
             array.shape[0] == 1 or array.shape[0] == size)):
         for i in range(rows):
             matrix[i * (padded(rows) + 1)] = data[i * (size > 1)]
-    elif size == rows * columns and (
-            rows == 1 or columns == 1 or array.ndim == 2 and array.shape[0] == rows):
-        pack(matrix, data, rows, columns)
     else:
-        raise InputError(f"{name} has shape {(<object>array).shape}, but it must be "
-                         f"({rows}, {columns}) to fit the state and the observation.")
+        check_shape(array, name, rows, columns)
+        pack(matrix, data, rows, columns)
     return matrix
+
+
+cdef void add_rows(double* out, double sign, const double* matrix, const double* x, idx rows,
+                   idx columns) noexcept nogil:
+    """out += sign matrix x. Nothing is padded, since packing would cost more than this."""
+    cdef idx whole = columns - columns % (4 * LANES), i, j, k
+    cdef vec[4] sums
+    cdef double rest
+    for i in range(rows):
+        for k in range(4):
+            sums[k] = splat(0)
+        for j from 0 <= j < whole by 4 * LANES:
+            for k in range(4):
+                sums[k] = sums[k] + load(matrix + j + k * LANES) * load(x + j + k * LANES)
+        rest = total(sums[0] + sums[1] + sums[2] + sums[3])
+        for j in range(whole, columns):
+            rest += matrix[j] * x[j]
+        out[i] += sign * rest
+        matrix += columns
+
+
+cdef int add_product(cnp.ndarray out, double sign, value, str name, cnp.ndarray x) except -1:
+    cdef cnp.ndarray matrix = as_doubles(value, name)
+    cdef idx rows = cnp.PyArray_SIZE(out), columns = cnp.PyArray_SIZE(x)
+    if rows == columns > 1 == cnp.PyArray_SIZE(matrix):
+        matrix = matrix.item() * identity(rows)
+    check_shape(matrix, name, rows, columns)
+    add_rows(<double*>cnp.PyArray_DATA(out), sign, <double*>cnp.PyArray_DATA(matrix),
+             <double*>cnp.PyArray_DATA(x), rows, columns)
+    return 0
 
 
 cdef double* turned(Arena arena, const double* x, idx rows, idx columns) except NULL:
@@ -69,25 +116,14 @@ cdef double* turned(Arena arena, const double* x, idx rows, idx columns) except 
     return result
 
 
-cdef cnp.ndarray filled(int axes, cnp.npy_intp* shape, const double* x, idx rows, idx columns):
-    """A new array, which Python may write in."""
-    cdef cnp.ndarray array = cnp.PyArray_EMPTY(axes, shape, cnp.NPY_DOUBLE, 0)
-    cdef double* data = <double*>cnp.PyArray_DATA(array)
-    cdef idx i
-    for i in range(rows):
-        copy_values(data + i * columns, x + i * padded(columns), columns)
-    return array
-
-
-cdef cnp.ndarray give(const double* x, idx rows, idx columns):
-    cdef cnp.npy_intp[2] shape = [rows, columns]
-    return filled(2, shape, x, rows, columns)
-
-
-cdef cnp.ndarray give_vector(const double* x, idx size, int axes):
-    """A column if there are two axes."""
+cdef cnp.ndarray new_vector(const double* x, idx size, int axes):
+    """A copy of x, or zeros if it is NULL; a column if there are two axes."""
     cdef cnp.npy_intp[2] shape = [size, 1]
-    return filled(max(axes, 1), shape, x, 1, size)
+    cdef cnp.ndarray array = cnp.PyArray_EMPTY(max(axes, 1), shape, cnp.NPY_DOUBLE, 0)
+    cdef idx i
+    for i in range(size):
+        (<double*>cnp.PyArray_DATA(array))[i] = 0 if x == NULL else x[i]
+    return array
 
 
 def identity(idx size):
@@ -101,23 +137,47 @@ def identity(idx size):
 
 def predict(mean, cov, transition, noise, shift=None, double fading=1.0):
     """F x + shift, and fading F P F' + Q; None for the second if P is None."""
-    cdef cnp.ndarray given = as_vector(mean, "x")
+    cdef cnp.ndarray given = as_vector(mean, "x"), moved
     cdef idx m = cnp.PyArray_SIZE(given)
     cdef Arena arena = Arena.__new__(Arena)
-    prepare_products(m)
-    cdef double* f = take(arena, transition, "F", m, m)
-    cdef double* ft = turned(arena, f, m, m)
-    cdef double* base = NULL if shift is None else take(arena, shift, "B u", 1, m)
-    cdef double* work = new_matrix(arena, m, m)
-    plain_product(work, base, 1, take(arena, given, "x", 1, m), ft, 1, m, m)
-    moved = give_vector(work, m, given.ndim)
+    transition = as_doubles(transition, "F")
+    moved = new_vector(NULL if shift is None else take(arena, shift, "B u", 1, m), m, given.ndim)
+    add_product(moved, 1, transition, "F", given)
     if cov is None:
         return moved, None
+    prepare_products(m)
+    cdef double* f = take(arena, transition, "F", m, m)
     cdef double* result = take(arena, noise, "Q", m, m, True)
-    plain_product(work, NULL, 1, take(arena, cov, "P", m, m), ft, m, m, m)
-    scale(work, fading, work, m * padded(m))
+    cdef double* work = new_matrix(arena, m, m)
+    plain_product(work, NULL, 1, take(arena, cov, "P", m, m), turned(arena, f, m, m), m, m, m)
+    if fading != 1:
+        scale(work, fading, work, m * padded(m))
     plain_product(result, result, 1, f, work, m, m, m)
-    return moved, give(result, m, m)
+    return moved, write_matrix(result, m, m)
+
+
+def follow(cnp.ndarray transition not None, cnp.ndarray control not None,
+           cnp.ndarray gains not None, cnp.ndarray states not None):
+    """The controls u = -K x, a row per period, for a stack of one K or of one per period.
+
+    `states` holds the start and then the shocks, and gets A x + B u added to them.
+    """
+    cdef idx periods = len(states) - 1, n = len(transition), k = len(control[0]), t
+    cdef idx gain_step = k * n * (len(gains) > 1)
+    cdef const double* a = buffer_of(transition, n * n)
+    cdef const double* b = buffer_of(control, n * k)
+    cdef const double* gain = buffer_of(gains, (periods - 1) * gain_step + k * n)
+    cdef double* x = buffer_of(states, (periods + 1) * n)
+    cdef cnp.ndarray controls = np.zeros((periods, k))
+    cdef double* u = buffer_of(controls, periods * k)
+    if not cnp.PyArray_ISWRITEABLE(states):
+        raise ValueError("the kernel needs states that it may change")
+    with nogil:
+        for t in range(periods):
+            add_rows(u + t * k, -1, gain + t * gain_step, x + t * n, k, n)
+            add_rows(x + (t + 1) * n, 1, a, x + t * n, n, n)
+            add_rows(x + (t + 1) * n, 1, b, u + t * k, n, k)
+    return controls
 
 
 cdef inline bint is_finite(const double* matrix, idx size) noexcept nogil:
@@ -127,7 +187,8 @@ cdef inline bint is_finite(const double* matrix, idx size) noexcept nogil:
 cdef int invert(double* out, Arena arena, const double* matrix, idx p, inverter) except -1:
     cdef Lu f
     if inverter is not None:
-        copy(out, take(arena, inverter(give(matrix, p, p)), "the inverse", p, p), p * padded(p))
+        inverse = inverter(write_matrix(matrix, p, p))
+        copy(out, take(arena, inverse, "the inverse", p, p), p * padded(p))
         return 0
     allocate_lu(&f, arena, p)
     copy(f.upper, matrix, p * padded(p))
@@ -141,15 +202,11 @@ def correct(mean, observation, design, gain):
     """x + K y, z, and y = z - H x, for a given K. Vectors are shaped as x is."""
     cdef cnp.ndarray given = as_vector(mean, "x"), seen = as_vector(observation, "z")
     cdef idx m = cnp.PyArray_SIZE(given), p = cnp.PyArray_SIZE(seen)
-    cdef Arena arena = Arena.__new__(Arena)
-    prepare_products(max(m, p))
-    cdef double* x = take(arena, given, "x", 1, m)
-    cdef double* z = take(arena, seen, "z", 1, p)
-    cdef double* y = new_matrix(arena, 1, p)
-    plain_product(y, z, -1, x, turned(arena, take(arena, design, "H", p, m), p, m), 1, m, p)
-    plain_product(x, x, 1, y, turned(arena, take(arena, gain, "K", m, p), m, p), 1, p, m)
-    return (give_vector(x, m, given.ndim), give_vector(z, p, given.ndim),
-            give_vector(y, p, given.ndim))
+    cdef cnp.ndarray x = new_vector(<double*>cnp.PyArray_DATA(given), m, given.ndim)
+    cdef cnp.ndarray y = new_vector(<double*>cnp.PyArray_DATA(seen), p, given.ndim)
+    add_product(y, -1, design, "H", given)
+    add_product(x, 1, gain, "K", y)
+    return x, new_vector(<double*>cnp.PyArray_DATA(seen), p, given.ndim), y
 
 
 def update(mean, cov, observation, design, errors, inverter=None, cross=None):
@@ -188,8 +245,9 @@ def update(mean, cov, observation, design, errors, inverter=None, cross=None):
         plain_product(tall, NULL, 1, gain, r, m, p, p)
         plain_product(tall, tall, -1, c, ht, m, m, p)
         plain_product(c, c, 1, tall, gain_rows, m, p, m)
-    return (give_vector(x, m, given.ndim), give(c, m, m), give_vector(z, p, given.ndim),
-            give_vector(y, p, given.ndim), give(s, p, p), give(inverse, p, p), give(gain, m, p))
+    return (new_vector(x, m, given.ndim), write_matrix(c, m, m), new_vector(z, p, given.ndim),
+            new_vector(y, p, given.ndim), write_matrix(s, p, p), write_matrix(inverse, p, p),
+            write_matrix(gain, m, p))
 
 
 def log_density(error, cov):

@@ -10,6 +10,7 @@ from fastkf._errors import InputError
 from fastkf._kernels import kalman, step
 from fastkf.compat import _filterpy_steps as steps
 from fastkf.compat._peers import warn_once
+from fastkf.compat._shared import float_copy
 
 Outputs = tuple[Array, Array, Array, Array]
 
@@ -75,10 +76,10 @@ def run(
 
 def smooth(owner: object, Xs: Any, Ps: Any, Fs: Any, Qs: Any, first: int, inv: Any) -> Outputs:
     """The step from period t to the next has the matrices at t + `first`."""
-    x, P = as_floats(Xs, "Xs").copy(), as_floats(Ps, "Ps").copy()
-    n, m = len(x), x[:1].size
-    if n < 2 and len(P) == n:
-        return x, P, np.zeros_like(P), P.copy()
+    x, P = float_copy(Xs, "Xs"), float_copy(Ps, "Ps")
+    if (n := len(x)) < 2 and len(P) == n:
+        return x, P, np.zeros(P.shape), P.copy()
+    m = x[:1].size
     if P.shape != (n, m, m):
         raise InputError(f"Xs has shape {x.shape}, so Ps must be {(n, m, m)}, not {P.shape}.")
     stop = n - 1 + first

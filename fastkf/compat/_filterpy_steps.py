@@ -1,7 +1,7 @@
 """filterpy's single steps: on the kernels, or else in NumPy, whose rules filterpy inherits.
 
-NumPy serves what the kernels do not hold: several columns in x, np.matrix, complex numbers, and a
-model of plain numbers. `owner` is the filter that a warning is given once for, or None.
+NumPy serves what the kernels do not hold: several columns in x, complex numbers, and a model of
+plain numbers. `owner` is the filter that a warning is given once for, or None.
 """
 
 import math
@@ -33,6 +33,9 @@ def predicted(
     try:
         mean, cov = step.predict(x, P, F, Q, shift, fading)
     except (InputError, TypeError) as refusal:
+        if _has_matrix(x, P, F, Q, push) and np.ndim(x) == 2:
+            mean, cov = predicted(owner, *map(_plain, (x, P, F, Q, B, u)), fading)
+            return _like(mean, x, F, push), None if P is None else _like(cov, P, F, Q)
         return _instead(refusal, predict_by_numpy, x, P, F, Q, push, fading)  # type: ignore[no-any-return]
     if push is not None and push.shape != mean.shape and push.size > 1:
         warn_of_broadcast(owner, "B u")
@@ -56,6 +59,11 @@ def updated(
     try:
         outcome = step.update(x, P, z, H, R, None if inv is np.linalg.inv else inv, M)
     except (ValueError, TypeError) as refusal:
+        if _has_matrix(x, P, z, H, R, M) and np.ndim(x) == 2:
+            found = updated(owner, *map(_plain, (x, P, z, H, R)), inv, _plain(M), reshape)
+            spread = P, H, R, M
+            inputs = (x, z, *spread), spread, (z,), (z, H, x), spread, spread, spread
+            return found and tuple(_like(a, *b) for a, b in zip(found, inputs, strict=True))
         if is_missing(owner, z):
             return None
         if hasattr(z, "mask") and isinstance(z, np.ndarray):
@@ -75,6 +83,19 @@ def corrected(owner: object, x: Any, z: Any, H: Any, K: Any) -> Any:
     except (InputError, TypeError) as refusal:
         return None if is_missing(owner, z) else _instead(refusal, correct_by_numpy, x, z, H, K)
     return None if math.isnan(outcome[1].item(0)) and is_missing(owner, z) else outcome
+
+
+def _has_matrix(*values: Any) -> bool:
+    return np.matrix in map(type, values)
+
+
+def _plain(value: Any) -> Any:
+    return np.asarray(value) if type(value) is np.matrix else value
+
+
+def _like(result: Any, *inputs: Any) -> Any:
+    """An np.matrix if any input was one, as NumPy would have it."""
+    return result.view(np.matrix) if _has_matrix(*inputs) else result
 
 
 def _instead(refusal: Exception, twin: Callable[..., Any], *arguments: Any) -> Any:

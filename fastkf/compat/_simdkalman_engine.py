@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastkf._arrays import Array
+from fastkf._kernels import batch as lanes
 from fastkf._kernels import kalman, step
 from fastkf.batch import Batch, compute, warn_of
 from fastkf.compat._moments import turned
@@ -23,6 +24,16 @@ class _Member:
     @cached_property
     def _system(self) -> kalman.System:
         return compile_system(self._matrices, self._start)
+
+
+def is_quicker(y: Array, stacks: list[Array]) -> bool:
+    """Than NumPy's steps. A model too large for the lanes runs series by series."""
+    count, n, p = y.shape
+    if stacks[0].shape[-1] <= lanes.MOST_STATES and p <= lanes.MOST_SERIES:
+        return n > 0
+    if not stacks[3].diagonal(0, 1, 2).all():  # the steps would fail on a singular covariance
+        return n > 0
+    return 150 * (count + 1) < n * (50 + 4 * count)  # about microseconds
 
 
 def as_batch(y: Array, stacks: list[Array], mean: Array, cov: Array) -> Batch:
@@ -70,12 +81,16 @@ def run(
     if n_test > 0:
         names = ["predicted_obs", "std", "innovation_cov", "predicted_mean", "predicted_cov"]
         arrays |= computed(batch, names, 5, n_test)
-    for stage in ["filtered"] * wanted.filtered + ["predicted"] * (n_test > 0):
-        if wanted.observations and f"{stage}_obs" not in arrays:
-            arrays[f"{stage}_obs"] = arrays[f"{stage}_mean"] @ turned(design)
-        if wanted.observations and wanted.covariances:
-            arrays[f"{stage}_obs_cov"] = _sandwich(design, arrays[f"{stage}_cov"], errors)
     return arrays
+
+
+def add_observations(arrays: dict[str, Array], stage: str, stacks: list[Array], cov: bool) -> None:
+    """From the states, unless the pass gave them."""
+    design, errors = stacks[2:]
+    if f"{stage}_obs" not in arrays:
+        arrays[f"{stage}_obs"] = arrays[f"{stage}_mean"] @ turned(design)
+    if cov and f"{stage}_obs_cov" not in arrays:
+        arrays[f"{stage}_obs_cov"] = _sandwich(design, arrays[f"{stage}_cov"], errors)
 
 
 def _sandwich(design: Array, cov: Array, errors: Array) -> Array:

@@ -176,8 +176,8 @@ class KalmanFilter:
         if R_i is None:
             R_i = self.R
             R_i = R_i[part, part] if getattr(R_i, "size", 1) > 1 else R_i * step.identity(size)
-        elif np.isscalar(R_i):
-            R_i = R_i * step.identity(size)
+        elif type(R_i) is not np.ndarray:
+            R_i = _scaled_identity(R_i, size)
         H_i = np.asanyarray(self.H[part] if H_i is None else H_i).reshape(size, -1)
         x = self.x
         outcome = steps.updated(self, x, self.P, z_i, H_i, R_i, np.linalg.inv)
@@ -254,13 +254,13 @@ class KalmanFilter:
                 _require(name, shape, (m, m))
         _require("x", x, (m, 1), (m,))
         _require("H", H, (p, m))
-        if R != (p, p):
+        if (p, p) != R:
             _require("R", R, (p, p), *[(), (1,)] * (p == 1))
         if z is not None:
             _require("z", _shape(z), (p,), (p, 1), () if p == 1 or len(x) == 1 else (p,))
 
     def __repr__(self) -> str:
-        lines = [f"{name} = {getattr(self, name)}" for name in _SHOWN]
+        lines = [f"{name} = {np.squeeze(getattr(self, name))}" for name in _SHOWN]
         return "\n".join(["KalmanFilter object", *lines])
 
 
@@ -271,8 +271,8 @@ def _predicted(kf: KalmanFilter, u: Any, B: Any, F: Any, Q: Any) -> tuple[Any, A
     B, F = kf.B if B is None else B, kf.F if F is None else F
     if Q is None:
         Q = kf.Q
-    elif type(Q) is not np.ndarray and np.isscalar(Q):
-        Q = Q * step.identity(kf.dim_x)
+    elif type(Q) is not np.ndarray:
+        Q = _scaled_identity(Q, kf.dim_x)
     return steps.predicted(kf, kf.x, kf.P, F, Q, B, u, kf._alpha_sq)
 
 
@@ -282,8 +282,8 @@ def _update(kf: KalmanFilter, z: Any, R: Any, H: Any, correlated: bool) -> None:
         return _skip(kf)
     if R is None:
         R = kf.R
-    elif type(R) is not np.ndarray and np.isscalar(R):
-        R = R * step.identity(kf.dim_z if H is None else len(np.atleast_2d(H)))
+    elif type(R) is not np.ndarray:
+        R = _scaled_identity(R, kf.dim_z if H is None else len(np.atleast_2d(H)))
     design, M = kf.H if H is None else H, kf.M if correlated else None
     outcome = steps.updated(kf, kf.x, kf.P, z, design, R, kf.inv, M, H is None)
     if outcome is None:
@@ -299,6 +299,11 @@ def _update(kf: KalmanFilter, z: Any, R: Any, H: Any, correlated: bool) -> None:
     kf.x_post, kf.P_post = kf.x.copy(), kf.P.copy()
 
 
+def _scaled_identity(value: Any, size: int) -> Any:
+    """What filterpy makes of a plain number as an argument."""
+    return np.multiply(value, step.identity(size)) if np.isscalar(value) else value
+
+
 def _skip(kf: KalmanFilter) -> None:
     kf.z = np.empty((kf.dim_z, 1), object)
     kf.x_post, kf.P_post = _copy(kf.x), _copy(kf.P)
@@ -310,7 +315,8 @@ def _copy(value: Any) -> Any:
 
 
 def _shape(value: Any) -> tuple[int, ...]:
-    return value.shape if type(value) is np.ndarray else np.shape(value)
+    shape: tuple[int, ...] = value.shape if type(value) is np.ndarray else np.shape(value)
+    return shape
 
 
 def _require(name: str, shape: tuple[int, ...], *allowed: tuple[int, ...]) -> None:

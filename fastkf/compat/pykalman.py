@@ -179,8 +179,10 @@ class KalmanFilter:
             )
         else:
             start = np.broadcast_to(float_copy(initial_state, "initial_state"), (1, m)).copy()
-        shocks = _spread(x.transition_covariance, np.roll(normals[:, :m], -1, axis=0))
-        states = writable(kalman.simulate_states(kalman.System(*x, []), start, shocks[None]))[0]
+        states = start
+        if n > 1:
+            shocks = _spread(x.transition_covariance, np.roll(normals[:, :m], -1, axis=0))
+            states = writable(kalman.simulate_states(kalman.System(*x, []), start, shocks[None]))[0]
         signal = _moments.times(x.observation_matrices, states) + x.observation_offsets
         return states, np.ma.array(signal + _spread(x.observation_covariance, normals[:, m:]))
 

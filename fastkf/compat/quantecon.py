@@ -13,7 +13,7 @@ from fastkf.compat import _quantecon_equations as equations
 from fastkf.compat._peers import borrowed_names, override_test
 from fastkf.compat._quantecon_equations import solve_discrete_lyapunov, solve_discrete_riccati
 from fastkf.compat._shared import legacy_generator
-from fastkf.regulator import Policy, Problem, read_matrix, recurse
+from fastkf.regulator import Problem, recurse
 
 __all__ = ["LQ", "Kalman", "solve_discrete_lyapunov", "solve_discrete_riccati"]
 __getattr__ = borrowed_names(__name__, "quantecon")
@@ -93,7 +93,8 @@ class LQ:
         random_state: Any = None,
     ) -> tuple[Array, Array, Array]:
         """Paths of x (n, T + 1), u (k, T) and w (j, T + 1); quantecon's own for the same seed."""
-        A, B, C, horizon = _matrix(self.A), _matrix(self.B), _matrix(self.C), self.T
+        A, B = np.ascontiguousarray(self.A, float), np.ascontiguousarray(self.B, float)
+        C, horizon = _matrix(self.C), self.T
         periods = as_count(
             min(ts_length or horizon, horizon) if horizon else ts_length or 100, "ts_length"
         )
@@ -101,10 +102,12 @@ class LQ:
             self.P, self.d = self.Rf, 0
         elif self.P is None:
             self.stationary_values(method=method)
-        start = read_matrix(np.asarray(x0).ravel(), "x0", self.n, 1, "a state").T
+        states, start = np.empty((periods + 1, self.n)), np.asarray(x0)
+        if start.size != self.n:
+            raise InputError(f"x0 has shape {start.shape}, but there are {self.n} states.")
         shocks = legacy_generator(random_state).standard_normal((self.j, periods + 1))
         if not horizon:
-            gain = _matrix(self.F)
+            gain = np.ascontiguousarray(self.F, float)[None]
         elif _has_own_step(self):
             gain = np.empty((periods, self.k, self.n))
             for t in reversed(range(periods)):
@@ -112,9 +115,10 @@ class LQ:
                 gain[t] = self.F
         else:
             gain = _work_back(self, periods)
-        policy = Policy(gain, self.P, A - B @ gain, C, 1.0)
-        states, controls, _ = policy._follow(start, shocks.T[None, 1:].copy(), finite=False)
-        return states[0].T.copy(), controls[0].T.copy(), shocks
+        np.dot(shocks.T, C.T, out=states)
+        states[0] = start.ravel()
+        controls = step.follow(A, B.reshape(self.n, -1), gain, states)
+        return states.T.copy(), controls.T.copy(), shocks
 
 
 _has_own_step = override_test(LQ, "update_values", *"ABCQRNPFd", "beta")

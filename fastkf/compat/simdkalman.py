@@ -1,30 +1,32 @@
 """simdkalman's KalmanFilter, on fastkf's batch kernels. Other names are simdkalman's own."""
 
-import math
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from fastkf._arrays import Array, as_floats
+from fastkf._arrays import Array
 from fastkf._errors import InputError
-from fastkf._kernels import step
 from fastkf.compat import _simdkalman_engine as engine
 from fastkf.compat import _simdkalman_steps as steps
 from fastkf.compat._moments import as_covariance, error_moments, shock_moments, turned
 from fastkf.compat._peers import borrowed_names, override_test, warn_once
-from fastkf.compat._shared import float_copy, tidy_covariance, without_partial_rows
+from fastkf.compat._shared import without_partial_rows
+from fastkf.compat._simdkalman_model import (
+    MATRICES,
+    ShapeError,
+    kept,
+    read_data,
+    read_stacks,
+    read_start,
+    read_values,
+)
 
 __all__ = ["Gaussian", "KalmanFilter"]
 __getattr__ = borrowed_names(__name__, "simdkalman", "simdkalman.kalmanfilter")
 
-_MATRICES = ("state_transition", "process_noise", "observation_model", "observation_noise")
 _E_STEP = dict.fromkeys(["smoothed", "states", "observations", "covariances", "gains"], True)
 _E_STEP |= dict.fromkeys(["filtered", "likelihoods", "log_likelihood"], False)
-
-
-class _ShapeError(InputError, AssertionError):
-    """simdkalman checks shapes by assertion."""
 
 
 class Gaussian:
@@ -45,13 +47,13 @@ class Gaussian:
     def unvectorize_state(self) -> "Gaussian":
         """Without the axes of its only state."""
         if self.mean.shape[-1] != 1:
-            raise _ShapeError("There is more than one state.")
+            raise ShapeError("There is more than one state.")
         return Gaussian(self.mean[..., 0], None if self.cov is None else self.cov[..., 0, 0])
 
     def unvectorize_vars(self) -> "Gaussian":
         """Without the axis of its only series."""
         if len(self.mean) != 1:
-            raise _ShapeError("There is more than one series.")
+            raise ShapeError("There is more than one series.")
         return Gaussian(self.mean[0], None if self.cov is None else self.cov[0])
 
 
@@ -85,14 +87,14 @@ class KalmanFilter:
         observation_model: Any,
         observation_noise: Any,
     ) -> None:
-        transition = self.state_transition = _matrix(state_transition, "state_transition")
-        design = self.observation_model = _matrix(observation_model, "observation_model")
+        transition = self.state_transition = kept(state_transition, "state_transition")
+        design = self.observation_model = kept(observation_model, "observation_model")
         p, m = design.shape[-2:][0], transition.shape[-1]
-        noise = self.process_noise = _noise(process_noise, "process_noise", m)
-        errors = self.observation_noise = _noise(observation_noise, "observation_noise", p)
+        noise = self.process_noise = kept(process_noise, "process_noise", m)
+        errors = self.observation_noise = kept(observation_noise, "observation_noise", p)
         shapes = transition.shape[-2:], noise.shape[-2:], design.shape[-2:], errors.shape[-2:]
         if shapes != ((m, m), (m, m), (p, m), (p, p)):
-            _stacks([transition, noise, design, errors])
+            read_stacks([transition, noise, design, errors])
 
     def predict(
         self,
@@ -147,25 +149,25 @@ class KalmanFilter:
         wanted = SimpleNamespace(
             smoothed=bool(smoothed),
             filtered=bool(filtered),
-            covariances=bool(covariances),
             observations=bool(observations),
             likelihoods=bool(likelihoods),
             gains=bool(gains),
             log_likelihood=bool(log_likelihood),
         )
-        stepwise, given = _has_own_steps(self), [getattr(self, name) for name in _MATRICES]
-        stacks = _stacks(given)
-        y, single = _read_data(self, data, stacks[2].shape[1])
+        stepwise, given = _has_own_steps(self), [getattr(self, name) for name in MATRICES]
+        stacks = read_stacks(given)
+        y, single = read_data(self, data, stacks[2].shape[1])
         if not y.shape[1] and (smoothed or filtered or gains or likelihoods):
             raise InputError("data have no periods, so they can only be forecast.")
-        start, regular = _read_model(self, given, stacks, len(y), initial_value, initial_covariance)
-        if regular and not stepwise and y.shape[1]:
+        start, regular = read_start(self, given, stacks, len(y), initial_value, initial_covariance)
+        if regular and not stepwise and engine.is_quicker(y, stacks):
             y = y if self.use_partial_rows else without_partial_rows(y)
             arrays = engine.run(y, stacks, *start, n_test, wanted)
+        elif stepwise:
+            arrays = steps.walk(self, y, *start, n_test, wanted)
         else:
-            arrays = steps.walk(
-                self if stepwise else _like(self, stacks), y, *start, n_test, wanted
-            )
+            bare = SimpleNamespace(**vars(wanted) | {"observations": False})
+            arrays = steps.walk(_like(self, stacks), y, *start, n_test, bare)
 
         def estimates(stage: str) -> Any:
             parts = {}
@@ -173,6 +175,7 @@ class KalmanFilter:
                 cov = arrays[f"{stage}_cov"] if covariances else None
                 parts["states"] = Gaussian(arrays[f"{stage}_mean"], cov)
             if observations:
+                engine.add_observations(arrays, stage, stacks, covariances)
                 cov = arrays[f"{stage}_obs_cov"] if covariances else None
                 seen = Gaussian(arrays[f"{stage}_obs"], cov)
                 parts["observations"] = seen.unvectorize_state() if y.shape[2] == 1 else seen
@@ -212,8 +215,8 @@ class KalmanFilter:
         """A new filter, with each series' own noise covariances after `n_iter` steps of EM."""
         if n_iter <= 0:
             return self
-        values = np.atleast_2d(_read_values(self, data))
-        y = _read_data(self, values, np.shape(self.observation_model)[-2])[0]
+        values = np.atleast_2d(read_values(self, data))
+        y = read_data(self, values, np.shape(self.observation_model)[-2])[0]
         if not self.use_partial_rows:
             y = without_partial_rows(y)
         elif not np.array_equal(y, without_partial_rows(y), equal_nan=True):
@@ -221,9 +224,9 @@ class KalmanFilter:
         model = self
         mean, cov = initial_value, initial_covariance
         for _ in range(n_iter):
-            given = [getattr(model, name) for name in _MATRICES]
-            stacks = transition, _, design, _ = _stacks(given)
-            start, regular = _read_model(self, given, stacks, len(y), mean, cov)
+            given = [getattr(model, name) for name in MATRICES]
+            stacks = transition, _, design, _ = read_stacks(given)
+            start, regular = read_start(self, given, stacks, len(y), mean, cov)
             if _has_own_steps(model) or _has_own_em(
                 model
             ):  # later models are plain, as in simdkalman
@@ -259,7 +262,7 @@ class KalmanFilter:
     def em_observation_noise(self, result: Any, data: Any, verbose: bool = False) -> Array:
         """Each series' next observation noise in EM, from `compute`."""
         states, design = result.smoothed.states, np.array(self.observation_model, float, ndmin=3)
-        y = _read_data(self, data, design.shape[1])[0]
+        y = read_data(self, data, design.shape[1])[0]
         return error_moments(design[:, None], y, states.mean, states.cov)
 
     def predict_next(self, m: Array, P: Array) -> tuple[Array, Array]:
@@ -275,7 +278,7 @@ class KalmanFilter:
     ) -> tuple[Array, ...]:
         """The mean, covariance and gain given y, (..., p, 1); and its log-likelihood if asked."""
         design, errors = self.observation_model, self.observation_noise
-        y = y if type(y) is np.ndarray else _read_values(self, y)
+        y = y if type(y) is np.ndarray else read_values(self, y)
         return steps.updated(design, errors, m, P, y, self.use_partial_rows, log_likelihood)
 
     def smooth_current(self, m: Array, P: Array, ms: Array, Ps: Array) -> tuple[Array, ...]:
@@ -296,95 +299,18 @@ def _like(kf: KalmanFilter, stacks: list[Array]) -> KalmanFilter:
     return plain
 
 
-def _matrix(value: Any, name: str, size: int = 1) -> Array:
-    array = float_copy(value, name)
-    return array * step.identity(size) if array.ndim == 0 else array
-
-
-def _noise(value: Any, name: str, size: int) -> Array:
-    """Single precision is kept, since it excuses more round-off."""
-    if type(value) is np.ndarray and value.ndim and value.dtype.kind == "f":
-        return value.copy()
-    return _matrix(value, name, size)
-
-
-def _stack(value: Array, name: str, shape: tuple[int, int]) -> Array:
-    if value.shape[-2:] != shape or value.ndim > 3:
-        raise _ShapeError(f"{name} has shape {value.shape}, but each series' must be {shape}.")
-    return value.reshape(-1, *shape)
-
-
-def _stacks(given: list[Any]) -> list[Array]:
-    """Copies of the four matrices, each with a first axis of one or of the series."""
-    p, m = np.atleast_2d(given[2]).shape[-2], np.atleast_2d(given[0]).shape[-1]
-    return [
-        _stack(_matrix(value, name, shape[0]), name, shape)
-        for name, value, shape in zip(
-            _MATRICES, given, ((m, m), (m, m), (p, m), (p, p)), strict=True
-        )
-    ]
-
-
-def _read_values(owner: object, data: Any) -> Array:
-    values = as_floats(data, "data")
-    if type(data) is not np.ndarray and (np.isnan(values) & ~np.isnan(np.array(data, float))).any():
-        warn_once(
-            owner,
-            "A masked entry is taken as missing, whereas simdkalman uses the value under the "
-            "mask. Pass data.filled(np.nan).",
-        )
-    return values
-
-
-def _read_data(kf: KalmanFilter, data: Any, p: int) -> tuple[Array, bool]:
-    values = _read_values(kf, data)
-    y = values[None] if values.ndim == 1 else values
-    if y.ndim < 2 or not len(y) or math.prod(y.shape[2:]) != p:
-        wanted = "(series, n) or (n,)" if p == 1 else f"(series, n, {p})"
-        raise InputError(f"data has shape {values.shape}, but it must be {wanted}.")
-    return np.ascontiguousarray(y).reshape(*y.shape[:2], p), values.ndim == 1
-
-
-def _read_model(
-    owner: object, given: list[Any], stacks: list[Array], count: int, mean: Any, cov: Any
-) -> tuple[tuple[Array, Array], bool]:
-    """The start, and whether the engine can take the model. Tidies the covariances in `stacks`."""
-    transition, noise, design, errors = stacks
-    m = transition.shape[-1]
-    if cov is None:
-        traces = np.trace(design, axis1=1, axis2=2)
-        if traces.min() < 0:
-            warn_once(
-                owner,
-                "observation_model has a negative trace, so simdkalman starts from negative "
-                "variances. Their absolute values are used. Pass initial_covariance.",
-            )
-        cov = np.multiply.outer(25 * abs(traces), step.identity(m))
-    mean = np.zeros((m, 1)) if mean is None else steps.column(_matrix(mean, "initial_value"))
-    mean = _stack(mean, "initial_value", (m, 1))
-    spread = _stack(_matrix(cov, "initial_covariance", m), "initial_covariance", (m, m))
-    names = *_MATRICES, "initial_value", "initial_covariance"
-    for name, stack in zip(names, (*stacks, mean, spread), strict=True):
-        if len(stack) not in (1, count):
-            raise InputError(f"{name} has {len(stack)} matrices, but there are {count} series.")
-    regular = [
-        tidy_covariance(owner, noise, given[1], "process_noise"),
-        tidy_covariance(owner, errors, given[3], "observation_noise"),
-        tidy_covariance(owner, spread, cov, "initial_covariance"),
-        math.isfinite(transition.sum() + design.sum() + mean.sum()),
-    ]
-    return (mean, spread), all(regular)
-
-
 def _e_step(
     kf: KalmanFilter, y: Array, stacks: list[Array], start: tuple[Array, Array], regular: bool
 ) -> list[Array]:
     """The smoothed means and covariances, and Cov(a[t+1], a[t])."""
-    names = ["smoothed_mean", "smoothed_cov", "smoothed_lag_cov" if regular else "lags"]
-    if regular:
+    whole = regular and engine.is_quicker(y, stacks)
+    names = ["smoothed_mean", "smoothed_cov", "smoothed_lag_cov" if whole else "lags"]
+    if whole:
         arrays = engine.computed(engine.as_batch(y, stacks, *start), names, 5)
     else:
-        arrays = steps.walk(_like(kf, stacks), y, *start, 0, SimpleNamespace(**_E_STEP))
+        arrays = steps.walk(
+            _like(kf, stacks), y, *start, 0, SimpleNamespace(**_E_STEP | {"observations": False})
+        )
     return [arrays[name] for name in names]
 
 

@@ -131,9 +131,7 @@ class Policy(ReadOnlyArrays):
         require_memory(size, "These paths", "Use fewer periods or draws.")
         return periods
 
-    def _follow(
-        self, starts: Array, shocks: Array, finite: bool = True
-    ) -> tuple[Array, Array, Array]:
+    def _follow(self, starts: Array, shocks: Array) -> tuple[Array, Array, Array]:
         (count, periods, _), n = shocks.shape, len(self._shocks)
         pushes = np.zeros((count, periods + 1, n))
         pushes[:, :-1] = shocks @ self._shocks.T
@@ -141,7 +139,7 @@ class Policy(ReadOnlyArrays):
         if self.horizon is not None:
             gain, steps = gain[:periods], self.closed_loop[np.r_[:periods, 0]]
         states = kalman.simulate_states(_bare_system(steps), starts, pushes)
-        if finite and not np.isfinite(states).all():
+        if not np.isfinite(states).all():
             raise NumericalError("The states overflow float64. Use fewer periods.")
         controls = -(gain @ states[:, :-1, :, None])[..., 0]
         return states, read_only(controls), read_only(shocks)

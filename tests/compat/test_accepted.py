@@ -119,9 +119,6 @@ CASES = {
     "quantecon: a constant's variance": lambda f: f.solve_discrete_lyapunov(
         0.5 * TREND + np.diag([0, 0.5]), np.diag([1.0, 0])
     ),
-    "quantecon: an unknown constant": lambda f: f.Kalman(
-        system(A=TREND, C=LEVEL.T)
-    ).stationary_values(),
     "quantecon: a lost state": lambda f: (
         kf := f.Kalman(system()),
         kf.update(np.nan),

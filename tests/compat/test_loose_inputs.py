@@ -11,15 +11,7 @@ from fastkf.compat import scipy as our_scipy
 from fastkf.compat import simdkalman as our_simdkalman
 
 from .matching import assert_same
-
-DATA = np.random.default_rng(0).normal(size=(8, 2))
-Y = DATA[:, 0].cumsum()
-TREND, LEVEL, EYE = np.array([[1.0, 1], [0, 1]]), np.array([[1.0, 0]]), np.eye(2)
-
-
-def changed(subject, **attributes):
-    vars(subject).update(attributes)
-    return subject
+from .sides import DATA, EYE, LEVEL, TREND, Y, changed
 
 
 def resized(build):
@@ -51,8 +43,8 @@ def test_pykalman_needs_no_matrix_where_it_has_no_effect():
     """A regressor is missing along with the observation, and the last shock leads nowhere."""
     import pykalman
 
-    y = np.ma.array(Y, mask=np.arange(8) == 3)
-    design, noise = DATA[:, None].copy(), np.tile(EYE, (8, 1, 1))
+    y = np.ma.array(Y, mask=np.arange(14) == 3)
+    design, noise = DATA[:, None].copy(), np.tile(EYE, (14, 1, 1))
     design[3, 0, 1] = noise[-1] = np.nan
     ours, theirs = (m.KalmanFilter(EYE, design, noise) for m in (our_pykalman, pykalman))
     assert_same(ours.smooth(y), theirs.smooth(y))
@@ -67,7 +59,7 @@ def test_filterpy():
     outcomes = []
     for module in our_filterpy, filterpy:
         kf = changed(module.KalmanFilter(2, 1), F=TREND, H=LEVEL)
-        smoothed = kf.rts_smoother(*kf.batch_filter(Y)[:2], Fs=[None, *[TREND] * 7])
+        smoothed = kf.rts_smoother(*kf.batch_filter(Y)[:2], Fs=[None, *[TREND] * 13])
         kf.predict(u=2, B=np.ones((1, 1)))
         outcomes.append((smoothed, kf.x, kf.log_likelihood_of(Y)))
     assert_same(*outcomes)

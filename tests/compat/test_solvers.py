@@ -13,6 +13,7 @@ from fastkf.compat import scipy as our_scipy
 
 from ..regulator.exact import random_problem
 from .matching import assert_same, assert_same_signatures, covariance
+from .sides import LEVEL, TREND, system
 
 
 def test_scipys_signatures():
@@ -154,6 +155,12 @@ def test_a_constant_beside_a_state_that_would_explode_for_free(control_cost):
         )
     first = np.roots([1, -0.25, -1]).max() if control_cost else 1
     assert_same(x, np.diag([first, 3, 0]))
+
+
+def test_a_fixed_slope_leaves_the_steady_state_of_a_local_level():
+    golden = (1 + 5**0.5) / 2
+    found = our_quantecon.Kalman(system(A=TREND, C=LEVEL.T)).stationary_values()
+    assert_same(found, (np.diag([golden, 0]), [[1 / golden], [0]]))
 
 
 def test_permanent_income():

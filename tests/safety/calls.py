@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fastkf as fk
-from fastkf.compat import filterpy
+from fastkf.compat import filterpy, quantecon
 from fastkf.models.capital_technology import PAPER_ESTIMATES, Equilibrium
 from tests.estimation import custom_models
 from tests.models.translog.reference import two_inputs
@@ -96,6 +96,20 @@ def online():
 
 
 @register
+def online_with_matrices():
+    model, y = engine(initial=fk.Initial.diffuse())
+
+    def call():
+        state = fk.OnlineFilter(model)
+        for t, row in enumerate(y[:8]):
+            state.update(row, obs_cov=t % 3 * model.obs_cov)
+            state.predict(transition=model.transition.T, state_cov=t % 2 * model.state_cov)
+        return state.cov
+
+    return call
+
+
+@register
 def batch():
     model, y = engine()
     return lambda: fk.batch.smooth(model, [y] * 9, workers=2).smoothed_cov
@@ -108,6 +122,9 @@ def single_steps():
         kf.H = np.eye(2, 3)
         kf.predict()
         kf.update([1, 2])
+        kf.update_correlated([1, 2])
+        kf.predict_steadystate()
+        kf.update_steadystate([kf.log_likelihood, 2])
         return kf.rts_smoother(*kf.batch_filter(np.ones((3, 2)))[:2])[0]
 
     return call
@@ -117,6 +134,18 @@ def single_steps():
 def riccati():
     problem = random_problem(np.random.default_rng(0), 5, 2)[:4]
     return lambda: [fk.solve_dare(*problem, method=how).x for how in ("doubling", "schur")]
+
+
+@register
+def regulator_paths():
+    a, b, q, r, _ = random_problem(np.random.default_rng(0), 37, 2, radius=0.5)
+
+    def call():
+        cov = quantecon.solve_discrete_lyapunov(a, q)
+        lq = quantecon.LQ(r, q, a, b, b, T=3, Rf=cov)
+        return lq.compute_sequence(cov[0], random_state=0)[0]
+
+    return call
 
 
 @register
