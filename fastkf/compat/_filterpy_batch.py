@@ -158,7 +158,8 @@ def _read_shifts(given: dict[str, Any], n: int, shape: tuple[int, ...]) -> Array
     if np.dot(loadings[0], inputs[0]).shape != shape:
         raise _Irregular
     inputs = inputs.reshape(n, -1, 1)
-    return (loadings.reshape(len(loadings), shape[0], inputs.shape[1]) @ inputs)[..., 0]
+    shifts: Array = loadings.reshape(len(loadings), shape[0], inputs.shape[1]) @ inputs
+    return shifts[..., 0]
 
 
 def _all_at_once(kf: Any, owner: object, zs: Any, given: dict[str, Any], first: bool) -> Outputs:

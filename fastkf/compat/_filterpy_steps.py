@@ -34,7 +34,7 @@ def predicted(
         mean, cov = step.predict(x, P, F, Q, shift, fading)
     except (InputError, TypeError) as refusal:
         if _has_matrix(x, P, F, Q, push) and np.ndim(x) == 2:
-            mean, cov = predicted(owner, *map(_plain, (x, P, F, Q, B, u)), fading)
+            mean, cov = predicted(owner, *map(_plain, (x, P, F, Q, B, u, fading)))
             return _like(mean, x, F, push), None if P is None else _like(cov, P, F, Q)
         return _instead(refusal, predict_by_numpy, x, P, F, Q, push, fading)  # type: ignore[no-any-return]
     if push is not None and push.shape != mean.shape and push.size > 1:
@@ -60,7 +60,7 @@ def updated(
         outcome = step.update(x, P, z, H, R, None if inv is np.linalg.inv else inv, M)
     except (ValueError, TypeError) as refusal:
         if _has_matrix(x, P, z, H, R, M) and np.ndim(x) == 2:
-            found = updated(owner, *map(_plain, (x, P, z, H, R)), inv, _plain(M), reshape)
+            found = updated(owner, *map(_plain, (x, P, z, H, R, inv, M, reshape)))
             spread = P, H, R, M
             inputs = (x, z, *spread), spread, (z,), (z, H, x), spread, spread, spread
             return found and tuple(_like(a, *b) for a, b in zip(found, inputs, strict=True))

@@ -141,6 +141,12 @@ def solve(
                 "A state stays constant and is not discounted, so the solution is not unique. "
                 "This is the limit with no terminal cost, whereas quantecon's includes one.",
             )
+        elif found and found.defective:
+            warn_once(
+                owner,
+                "A repeated root stays on the unit circle, as for a time trend, so round-off "
+                "leaves quantecon only a few digits of the solution.",
+            )
         return found[:2] if found else None
 
     solution = solve_problem(problem, "auto", CONTROL, 5, limit)

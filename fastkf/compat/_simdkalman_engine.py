@@ -28,10 +28,9 @@ class _Member:
 
 def is_quicker(y: Array, stacks: list[Array]) -> bool:
     """Than NumPy's steps. A model too large for the lanes runs series by series."""
-    count, n, p = y.shape
-    if stacks[0].shape[-1] <= lanes.MOST_STATES and p <= lanes.MOST_SERIES:
-        return n > 0
-    if not stacks[3].diagonal(0, 1, 2).all():  # the steps would fail on a singular covariance
+    count, n, p = map(int, y.shape)
+    in_lanes = stacks[0].shape[-1] <= lanes.MOST_STATES and p <= lanes.MOST_SERIES
+    if in_lanes or not stacks[3].diagonal(0, 1, 2).all():  # the steps may fail without noise
         return n > 0
     return 150 * (count + 1) < n * (50 + 4 * count)  # about microseconds
 

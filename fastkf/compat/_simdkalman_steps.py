@@ -16,7 +16,7 @@ def column(vectors: Array) -> Array:
     return vectors[:, None] if vectors.ndim == 1 else vectors
 
 
-def _after(stack: Array, matrix: Array) -> Array:
+def _after(stack: Array, matrix: Array) -> Any:
     """stack matrix', as one product if the series share the matrix."""
     if matrix.ndim == 2 < stack.ndim:
         return stack.reshape(-1, stack.shape[-1]).dot(matrix.T).reshape(*stack.shape[:-1], -1)
@@ -32,7 +32,7 @@ def _with_series_axis(*parts: Array) -> Any:
     return tuple(part if part.ndim == 3 else part[None] for part in parts)
 
 
-def _inverse(stack: Array) -> Array:
+def _inverse(stack: Array) -> Any:
     return 1 / stack if stack.shape[-1] == 1 and stack.all() else np.linalg.inv(stack)
 
 
@@ -55,11 +55,12 @@ def updated(
         size = spread[..., 0, 0] if spread.shape[-1] == 1 else np.linalg.det(spread)
         squares = turned(innovation) @ inverse @ innovation
         parts.append(-0.5 * (squares + np.log(size)[..., None, None]))
-    if (skipped := np.isnan(after)).any():
-        skipped = skipped.any(axis=-2, keepdims=True)
-        parts = [np.where(skipped, *pair) for pair in zip((mean, cov, 0, 0), parts, strict=False)]
+    if np.isnan(after).any():
+        skipped = np.isnan(after).any(axis=-2, keepdims=True)
+        unchanged: list[Any] = [mean, cov, 0.0, 0.0]
+        parts = [np.where(skipped, *pair) for pair in zip(unchanged, parts, strict=False)]
     if not lone:
-        parts = [part if part.ndim == 3 else part[None] for part in parts]
+        parts = list(_with_series_axis(*parts))
     if density:
         parts[3] = parts[3][..., 0, 0][()]
     return tuple(parts)
@@ -73,7 +74,7 @@ def smoothed(
     gain = across @ _inverse(ahead)
     mean = mean + gain @ (column(later) - transition @ mean)
     parts = mean, cov + gain @ (later_cov - ahead) @ turned(gain), gain
-    return _with_series_axis(*parts) if max(mean.ndim, parts[1].ndim) == 3 else parts  # type: ignore[no-any-return]
+    return _with_series_axis(*parts) if max(mean.ndim, parts[1].ndim) == 3 else parts
 
 
 def walk(kf: Any, y: Array, mean: Array, cov: Array, n_test: int, wanted: Any) -> dict[str, Array]:

@@ -183,7 +183,12 @@ class Kalman:
         return f"<Kalman: {self.ss.n} states, {self.ss.k} observations>"
 
     def set_state(self, x_hat: Any, Sigma: Any) -> None:
-        """Set the mean and covariance, or their defaults for None."""
+        """Set the mean and covariance, or their defaults for None.
+
+        Parameters
+        ----------
+        x_hat, Sigma : array_like or None, (n,) and (n, n)
+        """
         n = self.ss.n
         self.Sigma = step.identity(n) if Sigma is None else _matrix(Sigma)
         self.x_hat = np.zeros((n, 1)) if x_hat is None else np.asarray(x_hat).reshape(n, 1)
@@ -203,7 +208,12 @@ class Kalman:
         return self._K_infinity
 
     def prior_to_filtered(self, y: Any) -> None:
-        """Condition x_hat and Sigma on the observation y."""
+        """Condition x_hat and Sigma on the observation y.
+
+        Parameters
+        ----------
+        y : array_like, (k,)
+        """
         ss, y = self.ss, np.asarray(y).ravel()
         if len(y) != ss.k:
             raise InputError(f"y has {len(y)} entries, but the model has {ss.k} observations.")
@@ -217,12 +227,27 @@ class Kalman:
         self.x_hat, self.Sigma = step.predict(*state, A, C.dot(C.T))
 
     def update(self, y: Any) -> None:
-        """Condition on y, and then move on."""
+        """Condition on y, and then move on.
+
+        Parameters
+        ----------
+        y : array_like, (k,)
+        """
         self.prior_to_filtered(y)
         self.filtered_to_forecast()
 
     def stationary_values(self, method: str = "doubling") -> tuple[Array, Array]:
-        """Set and return Sigma_infinity and K_infinity."""
+        """Set and return Sigma_infinity and K_infinity.
+
+        Parameters
+        ----------
+        method : {"doubling", "qz"}
+            Either gives the same solution.
+
+        Returns
+        -------
+        Sigma_infinity, K_infinity : ndarray, (n, n) and (n, k)
+        """
         ss = self.ss
         dual = ss.A.T.copy(), ss.G.T.copy(), ss.C @ ss.C.T, _errors(ss), None
         problem = equations.read(self, ("A.T", "G.T", "C C'", "H H'", ""), *dual)
@@ -231,7 +256,18 @@ class Kalman:
         return found
 
     def stationary_coefficients(self, j: int, coeff_type: str = "ma") -> list[Array]:
-        """The first j + 1 coefficients of y's moving average ("ma") or autoregression ("var")."""
+        """The steady state's representation of y by its innovations or its past.
+
+        Parameters
+        ----------
+        j : int
+        coeff_type : {"ma", "var"}
+            A moving average, from lag 0, or an autoregression, from lag 1.
+
+        Returns
+        -------
+        list of j + 1 ndarray, (k, k)
+        """
         A, G, K = self.ss.A, self.ss.G, self.K_infinity
         if coeff_type not in ("ma", "var"):
             raise InputError(f"coeff_type must be 'ma' or 'var', not {coeff_type!r}.")

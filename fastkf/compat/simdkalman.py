@@ -253,14 +253,37 @@ class KalmanFilter:
         return model
 
     def em_process_noise(self, result: Any, verbose: bool = False) -> Array:
-        """Each series' next process noise in EM, from `compute` with `gains`."""
+        """Each series' next process noise in EM, from `compute` with `gains`.
+
+        Parameters
+        ----------
+        result : Result
+        verbose : bool
+            Has no effect.
+
+        Returns
+        -------
+        ndarray, (series, m, m)
+        """
         states, transition = result.smoothed.states, np.array(self.state_transition, float, ndmin=3)
         return _process_noise(
             self, transition, states.mean, states.cov, result.pairwise_covariances
         )
 
     def em_observation_noise(self, result: Any, data: Any, verbose: bool = False) -> Array:
-        """Each series' next observation noise in EM, from `compute`."""
+        """Each series' next observation noise in EM, from `compute`.
+
+        Parameters
+        ----------
+        result : Result
+        data : array_like, (series, n) or (series, n, p)
+        verbose : bool
+            Has no effect.
+
+        Returns
+        -------
+        ndarray, (series, p, p)
+        """
         states, design = result.smoothed.states, np.array(self.observation_model, float, ndmin=3)
         y = read_data(self, data, design.shape[1])[0]
         return error_moments(design[:, None], y, states.mean, states.cov)

@@ -2,7 +2,8 @@
 
 There is no stabilising solution, but the cost over a growing horizon may have a limit, which
 doubling finds. It starts from no terminal cost. If that lets a state explode at no cost, or leaves
-a control undetermined, it starts from a positive one.
+a control undetermined, it starts from a positive one. Controls that repeat each other at no cost
+get a faint one.
 """
 
 from contextlib import suppress
@@ -17,6 +18,7 @@ from fastkf.regulator._inputs import Problem
 
 _MOST_DOUBLINGS = 64
 _SETTLED = 1e-13
+_FAINT = 1e-9  # a cost that decides what would be undetermined, and changes little else
 _NEGLIGIBLE = 1e-6  # a repeated root on the circle leaves only half of the digits
 
 
@@ -24,6 +26,7 @@ class Marginal(NamedTuple):
     x: Array
     gain: Array
     unique: bool  # whatever the terminal cost
+    defective: bool  # a root on the circle lacks an eigenvector, as that of a time trend does
 
 
 @np.errstate(all="ignore")
@@ -36,22 +39,24 @@ def solve_marginal(problem: Problem) -> Marginal | None:
     units = np.sqrt(scales)
     both = units[:, None] * units
     a, b, q, s = a * units[:, None] / units, b * units[:, None], q / both, s / units[:, None]
-    scaled = Problem(a, b, q, r, s)
     try:
         # A state that no control moves would pay the terminal cost for ever.
         unique = unreachable_root(a, b) is None
     except np.linalg.LinAlgError:
         return None
-    for terminal in (0.0, 1.0 if unique else 1e-9):
+    ridged = r + _FAINT * np.diag((b * b).sum(axis=0))
+    for terminal, weight in (0.0, r), (1.0 if unique else _FAINT, r), (0.0, ridged):
         with suppress(np.linalg.LinAlgError):
-            x = _double(scaled, terminal)
+            x = _double(Problem(a, b, q, weight, s), terminal)
             pull = b.T @ x @ a + s.T
-            gain = np.linalg.solve(r + b.T @ x @ b, pull)
+            gain = np.linalg.solve(weight + b.T @ x @ b, pull)
             sizes = np.sqrt(1 + abs(x.diagonal()))
             residual = abs(a.T @ x @ a - x + q - pull.T @ gain) / sizes / sizes[:, None]
-            radius = abs(np.linalg.eigvals(a - b @ gain)).max()
-            if residual.max() < 0.1 * _NEGLIGIBLE and radius < 1 + _NEGLIGIBLE:
-                return Marginal(x * both, gain * units, unique)
+            roots, vectors = np.linalg.eig(a - b @ gain)
+            if residual.max() < 0.1 * _NEGLIGIBLE and abs(roots).max() < 1 + _NEGLIGIBLE:
+                lasting = vectors[:, abs(roots) > 1 - _NEGLIGIBLE]
+                defective = lasting.shape[1] > 1 and np.linalg.cond(lasting) > 1 / _NEGLIGIBLE
+                return Marginal(x * both, gain * units, unique, bool(defective))
     return None
 
 

@@ -61,7 +61,7 @@ def step_system(model: StateSpace, given: Given, period: int) -> kalman.System:
         given = {name: getattr(own, name)[row] for name, row in rows.items()} | given
     transition, design, selection, noise, obs_cov, state_intercept, obs_intercept = [
         given[name][None] if name in given else stack
-        for name, stack in zip(AXES, own, strict=False)
+        for name, stack in zip(AXES, own[:7], strict=True)
     ]
     if selection is not own.selection or own.noise is not own.state_cov:
         noise = kalman.state_noise(selection, noise)

@@ -4,6 +4,7 @@ import simdkalman
 from statsmodels.tsa.api import UnobservedComponents
 
 import fastkf as fk
+from fastkf._kernels import batch
 from fastkf.compat.simdkalman import KalmanFilter
 
 from .matching import assert_same, assert_same_signatures, covariance
@@ -105,6 +106,15 @@ def test_em_reaches_each_series_own_maximum():
         best = UnobservedComponents(series, "llevel").fit(disp=False).params
         found = fitted.observation_noise[i].item(), fitted.process_noise[i].item()
         np.testing.assert_allclose(found, best, rtol=0.01)
+
+
+@pytest.mark.parametrize(("count", "n"), [(1, 30), (9, 3)])
+def test_a_model_too_large_for_the_lanes(count, n):
+    rng, m = np.random.default_rng(0), batch.MOST_STATES + 1
+    matrices = rng.normal(size=(m, m)) / m, covariance(rng, m), rng.normal(size=(2, m)), 1
+    y, flags = rng.normal(size=(count, n, 2)), dict.fromkeys(FLAGS, True)
+    kinds = KalmanFilter, simdkalman.KalmanFilter
+    assert_same(*(kind(*matrices).compute(y, 2, None, 1, **flags) for kind in kinds))
 
 
 def test_a_transition_for_each_series():

@@ -163,6 +163,20 @@ def test_a_fixed_slope_leaves_the_steady_state_of_a_local_level():
     assert_same(found, (np.diag([golden, 0]), [[1 / golden], [0]]))
 
 
+def test_a_fixed_trend_is_learnt_too():
+    a = np.array([[1, 0, 0], [1, 1, 0], [0, 1, 1]])
+    with pytest.warns(fk.FastKFWarning, match="repeated root"):
+        x = our_quantecon.solve_discrete_riccati(a, np.eye(3, 1), np.diag([1, 0, 0]), 1)
+    assert_same(x, np.diag([(1 + 5**0.5) / 2, 0, 0]))
+
+
+def test_a_constant_with_more_exact_series_than_shocks():
+    """The first state is seen exactly, so only its shock is unknown."""
+    a, b = np.array([[0.7, 0], [0.4, 1]]), np.array([[0.3, 1.1], [0.9, -0.6]])
+    x = our_quantecon.solve_discrete_riccati(a, b, np.diag([1.3, 0]), 1e-16 * np.eye(2))
+    assert_same(x, np.diag([1.3, 0]))
+
+
 def test_permanent_income():
     """No state has a cost, and only the condition on debt fixes the policy."""
     import quantecon
