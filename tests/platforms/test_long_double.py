@@ -47,7 +47,9 @@ CALLS = {
     "em": lambda cast: fk.em(models.local_level(), cast(fk.datasets.nile())).state_space.obs_cov,
     "riccati": lambda cast: fk.solve_dare(*map(cast, PROBLEM)).x,
     "scipy": lambda cast: our_scipy.solve_discrete_are(*map(cast, PROBLEM)),
-    "pykalman": lambda cast: pykalman.KalmanFilter(cast(np.eye(1))).smooth(cast(Y[:, 0]))[0],
+    "pykalman": lambda cast: pykalman.KalmanFilter(cast(np.eye(1))).smooth(
+        cast(MATRICES["design"][0])
+    )[0],
     "simdkalman": lambda cast: simdkalman.KalmanFilter(1, 1, 1, 1).smooth(cast(Y.T)).states.mean,
     "vintage": lambda cast: (
         fk.VintageModel(

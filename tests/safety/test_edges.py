@@ -59,6 +59,7 @@ def test_one_period(parts, m, p):
         assert_allclose(found, mean + cov @ pull, rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*whereas pykalman")
 @pytest.mark.parametrize("n", [1, 3])
 def test_nothing_observed(parts, m, p, n):
     model, mean, cov = parts
