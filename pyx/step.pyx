@@ -117,9 +117,9 @@ cdef double* turned(Arena arena, const double* x, idx rows, idx columns) except 
 
 
 cdef cnp.ndarray new_vector(const double* x, idx size, int axes):
-    """A copy of x, or zeros if it is NULL; a column if there are two axes."""
+    """A copy of x, or zeros if it is NULL; flat if the state has one axis, and else a column."""
     cdef cnp.npy_intp[2] shape = [size, 1]
-    cdef cnp.ndarray array = cnp.PyArray_EMPTY(max(axes, 1), shape, cnp.NPY_DOUBLE, 0)
+    cdef cnp.ndarray array = cnp.PyArray_EMPTY(1 if axes == 1 else 2, shape, cnp.NPY_DOUBLE, 0)
     cdef idx i
     for i in range(size):
         (<double*>cnp.PyArray_DATA(array))[i] = 0 if x == NULL else x[i]

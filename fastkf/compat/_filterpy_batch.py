@@ -83,10 +83,16 @@ def smooth(owner: object, Xs: Any, Ps: Any, Fs: Any, Qs: Any, first: int, inv: A
     if P.shape != (n, m, m):
         raise InputError(f"Xs has shape {x.shape}, so Ps must be {(n, m, m)}, not {P.shape}.")
     stop = n - 1 + first
-    transitions, noises = (
-        _square_stack(name, _by_position(values, stop), m, first, stop, owner)
-        for name, values in (("F", Fs), ("Q", Qs))
-    )
+    stacks = []
+    for name, given in ("F", _by_position(Fs, stop)), ("Q", _by_position(Qs, stop)):
+        try:
+            stacks.append(_square_stack(name, given, m, first, stop, owner))
+        except InputError:
+            raise
+        except ValueError:  # numbers among matrices
+            rows = [_square_stack(name, given, m, t, t + 1, owner) for t in range(first, stop)]
+            stacks.append(np.concatenate(rows))
+    transitions, noises = stacks
     return x, P, *step.smooth_back(x, P, transitions, noises, None if inv is np.linalg.inv else inv)
 
 

@@ -109,14 +109,12 @@ def read_observations(kf: Any, X: Any, p: int) -> Array:
 
 def check_gaps(owner: object, given: Any, y: Array) -> None:
     """Warn of a row with a NaN and no mask."""
-    if isinstance(given, list | tuple):
-        given = np.ma.array(given)
     masked = np.ma.getmaskarray(given) if np.ma.isMaskedArray(given) else np.zeros(y.shape, bool)
     if (np.isnan(y).any(axis=-1) & ~masked.reshape(y.shape).any(axis=-1)).any():
         warn_once(
             owner,
-            "An observation with a NaN is taken as missing, whereas pykalman makes all later "
-            "results NaN. Mask it, with np.ma.masked_invalid.",
+            "An observation with a NaN, or a mask inside a list, is taken as missing, whereas "
+            "pykalman computes with its values. Pass one masked array, from np.ma.masked_invalid.",
         )
 
 

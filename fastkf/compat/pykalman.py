@@ -131,7 +131,7 @@ class KalmanFilter:
             raise InputError(f"observation has {len(y)} entries, but the model has {len(offset)}.")
         seen = y == y
         if not (seen.all() or self.use_partial_rows):
-            model.check_gaps(self, observation, y)
+            model.check_gaps(self, np.ma.asarray(observation), y)
             return state
         mean, cov = (
             passes.update(*state, y - offset, seen, design, errors)[:2] if seen.any() else state

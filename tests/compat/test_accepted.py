@@ -56,6 +56,10 @@ CASES = {
     "filterpy: endless matrices": lambda f: tracker(f).batch_filter(COLUMNS, Fs=repeat(EYE)),
     "filterpy: columns": lambda f: stepped(tracker(f, x=DATA[:3].T), [DATA[3:6].T], H=EYE),
     "filterpy: np.matrix": lambda f: stepped(tracker(f, F=np.asmatrix(TREND), x=np.asmatrix(PUSH))),
+    "filterpy: a plain x": lambda f: stepped(
+        changed(f.KalmanFilter(1, 1), x=1.0, H=EYE[:1, :1]), Y
+    ),
+    "filterpy: zeros among matrices": lambda f: smoothed(tracker(f), Qs=[0, EYE] * 7),
     "filterpy: complex": lambda f: stepped(tracker(f), 1j * DATA),
     "filterpy: nothing masked": lambda f: np.asarray(stepped(tracker(f), np.ma.array(DATA))[0]),
     "filterpy: z as given": lambda f: (

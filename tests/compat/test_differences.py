@@ -128,6 +128,12 @@ CASES = {
         [1, np.nan],
         None,
     ),
+    "pykalman: masks in a list": (
+        "as missing",
+        lambda f, v: f.KalmanFilter(EYE, EYE).filter(v),
+        list(HIDDEN[..., 0]),
+        HIDDEN[..., 0],
+    ),
     "pykalman: lopsided": (
         "not symmetric",
         lambda f, v: twice(f.KalmanFilter(TREND, LEVEL, v), "filter", Y),
