@@ -26,10 +26,10 @@ def _matrix(value: Any, name: str, size: int = 1) -> Array:
 
 def kept(value: Any, name: str, size: int = 1) -> Array:
     """In its own precision, since single precision excuses more round-off."""
-    if type(value) is list or type(value) is np.ndarray:
-        array = np.array(value)
-        if array.ndim:
-            return array
+    if type(value) is np.ndarray and value.ndim:
+        return value.copy()
+    if type(value) is list:
+        return np.array(value)
     return _matrix(value, name, size)
 
 

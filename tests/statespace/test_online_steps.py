@@ -44,7 +44,9 @@ def follow(model, steps, y, rng):
         online.predict(**{k: v for k, v in step.items() if k not in OF_UPDATE})
 
 
-@pytest.mark.parametrize(("m", "p"), [(1, 1), (2, 3), (4, 1), (9, 2)])
+@pytest.mark.parametrize(
+    ("m", "p"), [(1, 1), (2, 3), (4, 1), pytest.param(9, 2, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("diffuse", [False, True])
 @pytest.mark.parametrize("varying", [(), models.MATRICES], ids=["constant", "varying"])
 def test_any_mixture_against_the_dense_gaussian(m, p, diffuse, varying):
