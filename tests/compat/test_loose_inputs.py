@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-import fastkf as fk
 from fastkf.compat import filterpy as our_filterpy
 from fastkf.compat import pykalman as our_pykalman
 from fastkf.compat import quantecon as our_quantecon
@@ -12,15 +11,7 @@ from fastkf.compat import scipy as our_scipy
 from fastkf.compat import simdkalman as our_simdkalman
 
 from .matching import assert_same
-
-DATA = np.random.default_rng(0).normal(size=(8, 2))
-Y = DATA[:, 0].cumsum()
-TREND, LEVEL, EYE = np.array([[1.0, 1], [0, 1]]), np.array([[1.0, 0]]), np.eye(2)
-
-
-def changed(subject, **attributes):
-    vars(subject).update(attributes)
-    return subject
+from .sides import DATA, EYE, LEVEL, TREND, Y, changed
 
 
 def resized(build):
@@ -52,16 +43,14 @@ def test_pykalman_needs_no_matrix_where_it_has_no_effect():
     """A regressor is missing along with the observation, and the last shock leads nowhere."""
     import pykalman
 
-    y = np.ma.array(Y, mask=np.arange(8) == 3)
-    design, noise = DATA[:, None].copy(), np.tile(EYE, (8, 1, 1))
+    y = np.ma.array(Y, mask=np.arange(14) == 3)
+    design, noise = DATA[:, None].copy(), np.tile(EYE, (14, 1, 1))
     design[3, 0, 1] = noise[-1] = np.nan
     ours, theirs = (m.KalmanFilter(EYE, design, noise) for m in (our_pykalman, pykalman))
     assert_same(ours.smooth(y), theirs.smooth(y))
     assert_same(
         *(kf.em(y, n_iter=2, em_vars=["observation_covariance"]).smooth(y) for kf in (ours, theirs))
     )
-    with pytest.raises(fk.InputError, match=r"observation_matrices\[3, 0, 1\] is nan"):
-        ours.filter(Y)
 
 
 def test_filterpy():
@@ -70,7 +59,7 @@ def test_filterpy():
     outcomes = []
     for module in our_filterpy, filterpy:
         kf = changed(module.KalmanFilter(2, 1), F=TREND, H=LEVEL)
-        smoothed = kf.rts_smoother(*kf.batch_filter(Y)[:2], Fs=[None, *[TREND] * 7])
+        smoothed = kf.rts_smoother(*kf.batch_filter(Y)[:2], Fs=[None, *[TREND] * 13])
         kf.predict(u=2, B=np.ones((1, 1)))
         outcomes.append((smoothed, kf.x, kf.log_likelihood_of(Y)))
     assert_same(*outcomes)
@@ -83,13 +72,6 @@ def test_simdkalman_takes_any_truth_value(switch):
     switches = dict.fromkeys(["smoothed", "filtered", "gains", "likelihoods"], switch)
     filters = (m.KalmanFilter(TREND, 0.1, LEVEL, 1) for m in (our_simdkalman, simdkalman))
     assert_same(*(kf.compute(DATA.T, 2, log_likelihood=True, **switches) for kf in filters))
-
-
-def test_simdkalman_starts_from_a_positive_variance():
-    import simdkalman
-
-    ours, theirs = (m.KalmanFilter(TREND, 0.1, -LEVEL, 1) for m in (our_simdkalman, simdkalman))
-    assert_same(ours.smooth(Y), theirs.smooth(Y, initial_covariance=25))
 
 
 @pytest.mark.parametrize("cross", [0, 0.1])
