@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
-import numpy as np
 from statsmodels.tsa.statespace import kalman_filter as flags
 from statsmodels.tsa.statespace import kalman_smoother as outputs
 
@@ -12,6 +11,7 @@ from fastkf._arrays import Array, writable
 from fastkf.compat.statsmodels import _likelihood, _results, _workings
 from fastkf.compat.statsmodels._deferred import Recipe, defer
 from fastkf.compat.statsmodels._dispatch import Dispatcher
+from fastkf.compat.statsmodels._frozen import new_results
 from fastkf.compat.statsmodels._internals import FilterStandIn, Skipped, inputs_of, replay
 from fastkf.compat.statsmodels._likelihood import Task
 from fastkf.compat.statsmodels._reading import Model
@@ -95,7 +95,7 @@ class FastOutput(Dispatcher):
         if not conserve:
             stretches = list(stretches()).copy
         first = partial(stretches, covariances=False) if memory & _LARGE == _LARGE else stretches
-        results, groups = self._filter_results("filter", model, scale, first(), stretches, memory)
+        results, groups = self._filter_results("filter", task, scale, first(), stretches, memory)
         defer(results, groups)
         return results
 
@@ -124,13 +124,13 @@ class FastOutput(Dispatcher):
             stretches = [Stretch(model, task.y, run, arrays, 0, self.filter_univariate)].copy
         else:
             stretches = partial(filter_stretches, model, task.y, self.filter_univariate, False)
+        memory = self.conserve_memory
         if whole:
-            memory = self.conserve_memory
             results, groups = self._filter_results(
-                "smooth", model, scale, stretches(), stretches, memory
+                "smooth", task, scale, stretches(), stretches, memory
             )
         else:
-            results, groups = self._new_results("smooth", model, arrays["loglike_obs"]), []
+            results, groups = self._new_results("smooth", task, memory, arrays["loglike_obs"]), []
             results.nobs_diffuse = run.diffuse_periods
         self._notes.skipped_smoother = self._notes.skipped_filter
         state = vars(results)
@@ -149,25 +149,15 @@ class FastOutput(Dispatcher):
         defer(results, groups)
         return results
 
-    def _new_results(self, step: str, model: Model, terms: Any = None) -> Any:
-        self._initialize_representation()
-        start, self.initialization = self.initialization, None  # or it would be solved for again
-        try:
-            results = self.results_class(self)
-        finally:
-            self.initialization = start
-        results.initialization = start
-        results.initial_state, results.initial_state_cov = model.mean.copy(), model.cov.copy()
-        results.initial_diffuse_state_cov = diffuse = np.zeros(model.cov.shape)
-        if model.diffuse_states:
-            diffuse[model.diffuse_states, model.diffuse_states] = 1
+    def _new_results(self, step: str, task: Task, memory: int, terms: Any = None) -> Any:
+        results = new_results(self, task, memory)
         self._notes.skipped_filter = Skipped(step, inputs_of(results), terms)
         return results
 
     def _filter_results(
         self,
         step: str,
-        model: Model,
+        task: Task,
         scale: float,
         parts: Iterable[Stretch],
         stretches: Stretches,
@@ -182,11 +172,7 @@ class FastOutput(Dispatcher):
             return _results.filter_stacks(stretch, memory)
 
         stacks = _results.join(((part, find(part)) for part in parts), n, memory)
-        usual, self.conserve_memory = self.conserve_memory, memory
-        try:
-            results = self._new_results(step, model)
-        finally:
-            self.conserve_memory = usual
+        results = self._new_results(step, task, memory)
         vars(results).update(
             dict.fromkeys((*_MISSING, *_OPTIONAL)) | stacks,
             **{name: getattr(self, name) for name in (*_OPTIONS, "loglikelihood_burn")},
@@ -207,7 +193,8 @@ class FastOutput(Dispatcher):
         if results.invert_lu or results.solve_lu:  # the property then marks gaps differently
             results._standardized_forecasts_error = None
         if results.filter_concentrated:
-            results.obs_cov, results.state_cov = scale * results.obs_cov, scale * results.state_cov
+            for name in "obs_cov", "state_cov", "initial_state_cov":
+                setattr(results, name, scale * getattr(results, name))
         elif self._scale is not None:
             results.filter_concentrated, results.scale = True, self._scale
         gaps = results.nmissing.any()
