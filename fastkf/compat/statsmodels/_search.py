@@ -45,12 +45,6 @@ class Outcome(NamedTuple):
     effort: tuple[int, int]  # evaluations and iterations
 
 
-class _OutOfRange(Unsupported):
-    def __init__(self, params: Array) -> None:
-        super().__init__("the model does not reproduce the likelihood at the maximum")
-        self.params = params
-
-
 def has_usual_likelihood(model: Any) -> bool:
     """Whether `loglike` is just `update` and a filter."""
     own = getattr(model.loglike, "__func__", None)
@@ -78,52 +72,44 @@ def search(
                     return Outcome(x, loglike, slope, Ending.CONVERGED, proposal.effort)
                 start = x if np.isfinite(x).all() else start
     scale = at_best_scale(task)[1] if task.concentrated else None
-    try:
+    with suppress(Unsupported):
         folded = Folded(transform, start, scale)
         # A stationary start rejects the points that an unknown map is most likely to keep out.
         kinds = [block.initialization_type for _, block in start_blocks(model.ssm)]
         if folded.exhaustive or "stationary" in kinds:
             outcome = _search_in(folded, max_iter)
-            if _rises_at_bound(transform, outcome, folded.intervals, _AT_END):
+            if _gain(transform, outcome, folded.intervals, _AT_END, 0.8) < -SHORTFALL:
                 return outcome._replace(ending=Ending.STILL_RISING)
-            if not _rises_at_bound(transform, outcome, folded.lags, _AT_UNIT_ROOT):
+            if _gain(transform, outcome, folded.lags, _AT_UNIT_ROOT, 1.5) < SHORTFALL:
                 return outcome
             start = outcome.x  # statsmodels' coordinates come nearer to a unit root
-    except _OutOfRange as fault:
-        start = _move_inside(transform, fault.params, start)
-    except Unsupported:
-        pass
     return _search_in(Squashed(transform, start, scale), max_iter)
 
 
 def _search_in(coordinates: Coordinates, max_iter: int | None) -> Outcome:
-    fault = Unsupported("the matrices are not polynomial in the parameters")
     for objective in _objectives(coordinates):
         usual = _COMPILED_ITERATIONS if objective.is_polynomial else ITERATIONS
         found = maximise(objective.optimiser, coordinates.start, max_iter or usual)
         if found.ending == Ending.KINK and objective.is_polynomial:  # so it is a narrow ridge
             found = found._replace(ending=Ending.CONVERGED)
-        with suppress(NotPolynomialError, Unsupported, *BAD_POINT):
+        with suppress(NotPolynomialError):
             objective.confirm(found)
-            x = coordinates.unconstrained(found.x)
-            loglike = _loglike(coordinates.transform, x)
-            gap, noise = loglike - found.loglike, 1e-5 + 1e-11 * abs(loglike)
-            # A concentrated scale may add to a search that has not converged.
-            if gap > -noise and (gap < noise or not found.converged):
-                return _report(objective.optimiser, coordinates, found, x, loglike)
-        fault = _OutOfRange(coordinates.params(coordinates.layout.values(found.x)))
-    raise fault
+            if reached := _reach(coordinates, found):
+                return _report(objective.optimiser, coordinates, found, *reached)
+    raise Unsupported("the model does not reproduce the likelihood at the maximum")
 
 
-def _move_inside(transform: Transform, params: Array, start: Array) -> Array:
-    """A point in the model's range on the way back to the start, if one is higher than it."""
-    first, lowest = transform.constrain(start), _loglike(transform, start)
-    for share in 1e-4, 0.01, 0.1, 0.3:
+def _reach(coordinates: Coordinates, found: Maximum) -> tuple[Array, float] | None:
+    """statsmodels' coordinates and likelihood there, or if it is on their edge, just inside."""
+    noise = 1e-5 + 1e-11 * abs(found.loglike)
+    for share in (0,) if coordinates.exhaustive else (0, 1e-8, 1e-6, 1e-4):
         with suppress(Unsupported, *BAD_POINT):
-            x = transform.unconstrain(params + share * (first - params))
-            if _loglike(transform, x) > lowest:
-                return x
-    return start
+            x = coordinates.unconstrained(found.x + share * (coordinates.start - found.x))
+            gap = (loglike := _loglike(coordinates.transform, x)) - found.loglike
+            # A concentrated scale may add to a search that has not converged.
+            if gap > -noise - SHORTFALL / 10 * (share > 0) and (gap < noise or not found.converged):
+                return x, loglike
+    return None
 
 
 def _objectives(coordinates: Coordinates) -> Iterator[Objective[Problem]]:
@@ -146,13 +132,11 @@ def _loglike(transform: Transform, x: Array) -> float:
     return float(transform.model.ssm._fast_loglike({}))
 
 
-def _rises_at_bound(transform: Transform, outcome: Outcome, among: list[int], far: float) -> bool:
-    """Whether the likelihood is still rising in a coordinate that has come this far."""
-    back = outcome.x.copy()
-    back[[j for j in among if abs(back[j]) > far]] *= 0.8
-    if (back == outcome.x).all():
-        return False
-    return _loglike(transform, back) < outcome.loglike - SHORTFALL
+def _gain(transform: Transform, at: Outcome, among: list[int], far: float, factor: float) -> float:
+    """From multiplying the coordinates that have come this far. At a true bound there is none."""
+    moved = at.x.copy()
+    moved[[j for j in among if abs(moved[j]) > far]] *= factor
+    return 0.0 if (moved == at.x).all() else _loglike(transform, moved) - at.loglike
 
 
 def _report(
