@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from .table import Row, table
 
 MOST_ROUNDS = 200
-BURST_SECONDS = 0.002
+BURST_SECONDS, LONG_ROUND_SECONDS = 0.002, 10
 ROWS = pytest.StashKey[list[Row]]()
 
 
@@ -62,6 +62,7 @@ def race(benchmark, request, record):
 
             one_round = seconds_per_call(peers_turn, 1) + our_burst * seconds_per_call(ours, 1)
             rounds = int(np.clip(budget / one_round, fewest, MOST_ROUNDS))
+            rounds = 2 if one_round > LONG_ROUND_SECONDS else rounds
             our_times = []
             benchmark.pedantic(
                 lambda: our_times.append(seconds_per_call(ours, our_burst)),

@@ -1,4 +1,6 @@
-"""Whole fits of statsmodels' models, with and without acceleration."""
+"""Whole fits of statsmodels' models, with and without acceleration, mostly on simulated data."""
+
+from functools import partial
 
 import numpy as np
 import pytest
@@ -47,11 +49,21 @@ def factor_by_em(rng):
     return lambda: tsa.DynamicFactorMQ(y, factors=1, factor_orders=2)
 
 
+def long_season(period, n, seasonal_ma, rng):
+    season = np.r_[1, np.zeros(period - 1)]
+    moving = np.convolve([1, 0.4], np.r_[season, -0.6 * seasonal_ma])
+    y = lfilter(moving, np.convolve([1, -0.7], np.r_[season, -1]), rng.normal(size=n))
+    y += np.resize(5 * rng.normal(size=period), n)
+    return lambda: tsa.SARIMAX(y, order=(1, 0, 1), seasonal_order=(0, 1, seasonal_ma, period))
+
+
 FITS = {
-    "ARIMAX(2,1,1), 500 periods": (arimax, 1.5),
-    "airline, 144 periods": (airline, 1.5),
-    "trend and 12 seasons, 500 periods": (structural, 1.5),
-    "one factor, 6 series, 300 periods": (one_factor, 1.5),
+    "ARIMAX(2,1,1), 500 periods": (arimax, 4),
+    "airline, 144 periods": (airline, 4),
+    "trend and 12 seasons, 500 periods": (structural, 4),
+    "one factor, 6 series, 300 periods": (one_factor, 4),
+    "SARIMA(1,0,1)(0,1,1), period 52, 364 periods": (partial(long_season, 52, 364, 1), 10),
+    "SARIMA(1,0,1)(0,1,0), period 168, 400 periods": (partial(long_season, 168, 400, 0), 10),
     "VAR(2), 4 series, 300 periods": (vector_autoregression, None),
     "DynamicFactorMQ, 20 series, 300 periods": (factor_by_em, None),
 }
@@ -71,3 +83,22 @@ def test_whole_fits(race, name):
 
     assert ours().llf > theirs().llf - 1e-4
     race(f"accelerate: {name}", ours, {"statsmodels": theirs}, target=target)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "period"), [("airpassengers", 12), ("wineind", 12), ("lynx", 1)])
+def test_auto_arima(race, name, period):
+    """On pmdarima's own data. The two searches may choose different orders."""
+    pmdarima = pytest.importorskip("pmdarima")
+    theirs = partial(pmdarima.auto_arima, getattr(pmdarima.datasets, f"load_{name}")(), m=period)
+
+    def ours():
+        with fk.accelerated():
+            return theirs()
+
+    chosen = ours()
+    assert (
+        chosen.arima_res_.llf
+        > pmdarima.ARIMA(**chosen.get_params()).fit(*theirs.args).arima_res_.llf - 1e-4
+    )
+    race(f"accelerated: auto_arima, {name}", ours, {"statsmodels": theirs}, target=8)
