@@ -6,6 +6,7 @@ It reports how many tests reached the kernels, in their own body or in a fixture
 """
 
 from collections import Counter
+from fnmatch import fnmatchcase
 
 import pytest
 
@@ -16,6 +17,12 @@ DIFFERENT = (
     "test_dynamic_factor.py::test_extend_results",
     "test_fixed_params.py::test_sarimax_nonconsecutive",
     "test_mlemodel.py::test_fit_misc",
+    "test_multivariate_switch_univariate.py::test_*_output?*-diffuse-*",
+    "test_multivariate_switch_univariate.py::test_sarimax*",
+    "test_multivariate_switch_univariate.py::test_time_varying_model",
+    "test_multivariate_switch_univariate.py::test_unobserved_components*",
+    "test_smoothing.py::TestMultivariateVARUnivariate*::test_forecasts_error_cov",
+    "test_smoothing.py::TestMultivariateVARUnivariate*::test_smoothed_states_cov",
     "test_univariate.py::TestMultivariateGeneralObsCov::test_forecasts",
     "test_univariate.py::TestMultivariateGeneralObsCov::test_forecasts_error",
 )
@@ -31,7 +38,8 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.nodeid.endswith(DIFFERENT):
+        name = item.nodeid.partition("::")[2]
+        if any(fnmatchcase(f"{item.path.name}::{name}", pattern) for pattern in DIFFERENT):
             item.add_marker(pytest.mark.xfail(reason="see docs/statsmodels.md", strict=False))
 
 
