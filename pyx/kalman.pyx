@@ -140,6 +140,8 @@ cdef class Run(Pass):
         cdef const Model* s = &self.system.model
         cdef double tape = smoothing * s.p * (sizeof(Entry) / 8 + (1 + s.correlated) * padded(s.m))
         cdef double start = start_rows * (3.0 * s.columns * s.m + s.p * s.p)
+        if self.by_entry and matrices:
+            start = rows * s.p * ((1.0 + smoothing) * s.p + 5)
         require_memory(rows * (matrices * s.m * (s.m + 1.0) + 2 + tape) + start, purpose,
                        LESS_OUTPUT)
         return 0
@@ -254,7 +256,7 @@ cdef class Run(Pass):
         cdef ColumnSmoother* w = &self.column_smoother
         cdef idx n = self.n, m = self.system.model.m, p = self.system.model.p, j
         self.check_memory("The smoother's output", n, 2 + covariances * (1 + steps) + lags,
-                          0 if self.by_entry else start_rows, True)
+                          start_rows, True)
         prepare_backward(&self.system.model, self.system.arena)
         self.start(n, True, True)
         cdef dict outputs = self.record(n, 0, FILTER_COVARIANCES + ("smoothed_cov",) * covariances)

@@ -1,6 +1,6 @@
 # What the filters find for each series, given the past and the series before it: the innovation,
 # and the finite and diffuse parts of its variance. Both parts are zero for an entry that is
-# missing or has zero innovation variance, and F_inf is zero unless the entry identifies a direction.
+# missing or has zero innovation variance, and F_inf is zero unless it identifies a direction.
 #
 # Needs arena, vectors, products, observations, filter, columns, deferred_collapse and
 # augmented_filter.

@@ -345,26 +345,6 @@ cdef inline bint update(Filter* f, Sums* sums, idx t, Entry* entries, double* ga
     return True
 
 
-cdef void keep_update(Filter* f, const Entry* entries) noexcept nogil:
-    cdef idx i
-    copy(f.earlier_cov, f.state.cov, f.model.m * padded(f.model.m))
-    for i in range(f.model.p):
-        f.precisions[i] = entries[i].precision
-    f.phase = REPEATING
-
-
-cdef void repeat_update(Filter* f, Sums* sums, Entry* entries, double* gains) noexcept nogil:
-    """update() for a complete period, with the gains of the one before."""
-    cdef idx m = f.model.m, p = f.model.p, ld = padded(m), i
-    if f.tape.kept:
-        copy(gains, gains - p * ld, p * ld)
-    sums.count += p
-    for i in range(p):
-        entries[i].precision = f.precisions[i]
-        update_mean(f.state.mean, sums, entries + i, gains + i * ld, m, False)
-        add_variance(sums, 1 / f.precisions[i])
-
-
 cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept nogil:
     cdef const Model* s = f.model
     cdef Outputs* out = &f.out

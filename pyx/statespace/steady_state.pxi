@@ -2,7 +2,7 @@
 #
 # The gains of the last period, still on the tape, then serve until the next gap. Intercepts may
 # go on varying. "Stopped" means to within round-off, so the shortcut changes no digit that the
-# full recursion has right.
+# full recursion has right. A filter that reports each period just repeats one update.
 #
 # Needs arena, vectors, products, ldl, transition, system, observations and filter.
 
@@ -217,3 +217,23 @@ cdef idx run_steady_state(Filter* f, idx start, idx stop) noexcept nogil:
     else:
         f.sums.squares += steady_state_large(f, start, stop)
     return stop
+
+
+cdef void keep_update(Filter* f, const Entry* entries) noexcept nogil:
+    cdef idx i
+    copy(f.earlier_cov, f.state.cov, f.model.m * padded(f.model.m))
+    for i in range(f.model.p):
+        f.precisions[i] = entries[i].precision
+    f.phase = REPEATING
+
+
+cdef void repeat_update(Filter* f, Sums* sums, Entry* entries, double* gains) noexcept nogil:
+    """update() for a complete period, with the gains of the one before."""
+    cdef idx m = f.model.m, p = f.model.p, ld = padded(m), i
+    if f.tape.kept:
+        copy(gains, gains - p * ld, p * ld)
+    sums.count += p
+    for i in range(p):
+        entries[i].precision = f.precisions[i]
+        update_mean(f.state.mean, sums, entries + i, gains + i * ld, m, False)
+        add_variance(sums, 1 / f.precisions[i])

@@ -225,6 +225,17 @@ def test_recursive_least_squares(unit):
     assert not served(model, "statsmodels")
 
 
+def test_recursive_least_squares_with_a_constraint():
+    """The constraint is observed in every period, but brings news only in the first."""
+    exog = pd.DataFrame(np.c_[np.ones(12), EXOG[:12]], columns=list("abc"))
+    model = fk.accelerate(RecursiveLS(pd.Series(LEVEL[:12]), exog, constraints="b + c = 1"))
+    ours = model.fit()
+    exact = OLS(LEVEL[:12] - exog.c, np.c_[exog.a, exog.b - exog.c]).fit()
+    assert_allclose([*ours.params[:2], *ours.bse[:2]], [*exact.params, *exact.bse], rtol=1e-9)
+    assert_exact(ours.smoother_results)
+    assert not served(model, "statsmodels")
+
+
 @pytest.mark.parametrize("seed", [1, 2, 5, 7])
 def test_the_univariate_filter(seed):
     plain, fast = pair(lambda: Random(seed))

@@ -29,7 +29,7 @@ def _template(memory: int, *settings: int) -> dict[str, Any]:
     for name, value in zip(("conserve_memory", *_SETTINGS), (memory, *settings), strict=True):
         setattr(ssm, name, value)
     ssm._initialize_representation()
-    return vars(SmootherResults(ssm))
+    return dict(vars(SmootherResults(ssm)))
 
 
 def new_results(ssm: Any, task: Task, memory: int) -> Any:

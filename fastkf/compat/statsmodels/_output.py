@@ -40,7 +40,7 @@ _DIFFUSE_ESTIMATORS = (
     "scaled_smoothed_diffuse2_estimator_cov",
 )
 
-Stretches = Callable[..., Iterable[Stretch]]
+Stretches = Callable[[], Iterable[Stretch]]
 Groups = list[tuple[Iterable[str], Recipe]]
 
 
@@ -95,8 +95,11 @@ class FastOutput(Dispatcher):
         stretches = partial(filter_stretches, model, task.y, self.filter_univariate, conserve)
         if not conserve:
             stretches = list(stretches()).copy
-        first = partial(stretches, covariances=False) if memory & _LARGE == _LARGE else stretches
-        results, groups = self._filter_results("filter", task, scale, first(), stretches, memory)
+        if memory & _LARGE == _LARGE:
+            parts = filter_stretches(model, task.y, self.filter_univariate, True, covariances=False)
+        else:
+            parts = iter(stretches())
+        results, groups = self._filter_results("filter", task, scale, parts, stretches, memory)
         defer(results, groups)
         return results
 
@@ -139,7 +142,8 @@ class FastOutput(Dispatcher):
         state["_SmootherResults__smoothed_state_autocovariance"] = {}
         if wanted & _DISTURBANCES:
             selection, cov = (m.transpose(2, 0, 1) for m in (results.selection, results.state_cov))
-            find = partial(_results.disturbance_attributes, *stretches(), selection, cov, wanted)
+            (stretch,) = stretches()
+            find = partial(_results.disturbance_attributes, stretch, selection, cov, wanted)
             groups.append((DISTURBANCES, lambda: dict.fromkeys(DISTURBANCES) | find()))
         n = self.nobs
         groups.append((["innovations_transition"], _joined(stretches, _workings.closed_loop, n, 0)))

@@ -109,14 +109,14 @@ def _differences(task: Task, changes: list[Array], terms: Array) -> Array:
     def moved(step: float) -> Array:
         arrays = [own + step * change for own, change in zip(model[:8], changes, strict=True)]
         try:
-            other = Model(*arrays, model.diffuse_states)  # type: ignore[call-arg, arg-type]
+            other = Model._make([*arrays, model.diffuse_states])
             return np.asarray(loglike_terms(task._replace(model=other)) - terms)
         except Unsupported:
             return np.full(len(terms), np.inf)
 
     falling = any(
-        ((model[k].diagonal(0, -2, -1) == 0) & (changes[k].diagonal(0, -2, -1) < 0)).any()
-        for k in (2, 3, 7)
+        ((cov.diagonal(0, -2, -1) == 0) & (changes[k].diagonal(0, -2, -1) < 0)).any()
+        for k, cov in ((2, model.noise), (3, model.obs_cov), (7, model.cov))
     )
     step, widest = -1e-30 if falling else 1e-30, 0.0
     for _ in range(_PROBES):

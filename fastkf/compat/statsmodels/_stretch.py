@@ -52,7 +52,7 @@ class Stretch:
         self.first, self.last = first, first + n == len(y)
         if n < len(y):
             rows = slice(first, first + n)
-            model = Model(*(s[rows] if len(s) > 1 else s for s in model[:6]), *model[6:])
+            model = Model._make([*(s[rows] if len(s) > 1 else s for s in model[:6]), *model[6:]])
             y = y[rows]
         self.model, self.y, self.seen = model, y, y == y
         self.arrays = arrays

@@ -53,12 +53,12 @@ def _sequential_rows(stretch: Stretch, stack: Array) -> Array:
 
 
 def _outer(left: Array, right: Array) -> Array:
-    return left[:, :, None] * right[:, None, :]
+    return np.asarray(left[:, :, None] * right[:, None, :])
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
     """Zero where `bottom`, which lacks the last axis, is zero."""
-    return top / np.where(bottom > 0, bottom, np.inf)[..., None]
+    return np.asarray(top / np.where(bottom > 0, bottom, np.inf)[..., None])
 
 
 def _decorrelated(stretch: Stretch) -> tuple[Array, Array]:
