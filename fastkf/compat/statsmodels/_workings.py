@@ -49,11 +49,12 @@ class Sequence(NamedTuple):
 
 
 def _sequential_rows(stretch: Stretch, stack: Array) -> Array:
-    return np.broadcast_to(stack, (len(stretch.y), *stack.shape[1:]))[stretch.sequential]
+    whole = np.broadcast_to(stack, (len(stretch.y), *stack.shape[1:]))
+    return whole.compress(stretch.sequential, axis=0)
 
 
 def _outer(left: Array, right: Array) -> Array:
-    return np.asarray(left[:, :, None] * right[:, None, :])
+    return left[:, :, None] * right[:, None, :]
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
