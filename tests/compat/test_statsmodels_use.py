@@ -162,6 +162,20 @@ def test_a_pickle_names_one_function_of_ours(fits):
     assert {name for name in names if "fastkf" in str(name)} == {"fastkf.compat.statsmodels _blank"}
 
 
+def test_a_pickle_of_format_1_loads(fits):
+    """It holds plain results of an accelerated model, and no flag for the start."""
+    y, ours, _ = fits
+    plain = object.__new__(ours._results.__class__)
+    vars(plain).update(ours._results.__getstate__())
+    stored = pickle.dumps(type(ours)(plain))
+    assert b"_exact_diffuse" not in stored
+    loaded = pickle.loads(stored)
+    assert str(loaded.summary().tables[1]) == str(ours.summary().tables[1])
+    longer = loaded.append(y[-5:])
+    assert longer.llf == pytest.approx(tsa.SARIMAX(y, order=(1, 1, 1)).loglike(ours.params))
+    assert "smooth" in served(longer)
+
+
 def test_the_model_looks_as_it_did():
     model = tsa.SARIMAX(CYCLE)
     before = inspect.signature(model.fit), set(vars(model))

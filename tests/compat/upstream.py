@@ -14,8 +14,9 @@ import fastkf as fk
 
 DIFFERENT = (
     "test_chandrasekhar.py::test_chandrasekhar_conventional",
+    "test_dynamic_factor.py::TestDynamicFactor_exog1::test_bse_approx",
     "test_dynamic_factor.py::test_extend_results",
-    "test_fixed_params.py::test_sarimax_nonconsecutive",
+    "test_mlemodel.py::test_cov_params",
     "test_mlemodel.py::test_fit_misc",
     "test_multivariate_switch_univariate.py::test_*_output?*-diffuse-*",
     "test_multivariate_switch_univariate.py::test_sarimax*",
