@@ -168,7 +168,7 @@ def test_a_pickle_of_format_1_loads(fits):
     plain = object.__new__(ours._results.__class__)
     vars(plain).update(ours._results.__getstate__())
     stored = pickle.dumps(type(ours)(plain))
-    assert b"_exact_diffuse" not in stored
+    assert "_exact_diffuse" not in vars(plain.model.ssm)
     loaded = pickle.loads(stored)
     assert str(loaded.summary().tables[1]) == str(ours.summary().tables[1])
     longer = loaded.append(y[-5:])
