@@ -17,7 +17,14 @@ from fastkf.estimation._precision import Precision
 from fastkf.estimation._repeat import Seed, repeat, run_each
 from fastkf.estimation._report import Grid, Summarised, Summary, number, report, small_number
 from fastkf.estimation._results import Results, cached_index
-from fastkf.estimation._search import FAILURES, Maximum, free_constraints, maximise, new_optimiser
+from fastkf.estimation._search import (
+    FAILURES,
+    Maximum,
+    free_constraints,
+    maximise,
+    new_optimiser,
+    settle,
+)
 from fastkf.estimation._trial import Trials
 
 __all__ = [

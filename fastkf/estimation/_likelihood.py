@@ -133,10 +133,14 @@ class Objective(Generic[_Source]):
         if not self._polynomial.matches(self._function, self._constants, points):
             raise NotPolynomialError
 
+    @property
+    def rejected(self) -> Array | None:
+        """The latest bad point."""
+        return self._likelihood.rejected
+
     def rejection(self) -> str | None:
         """Why the latest bad point was bad."""
-        x = self._likelihood.rejected
-        return None if x is None else self.problem.explain(x)
+        return None if (x := self.rejected) is None else self.problem.explain(x)
 
     def derivatives(self, x: Array, scales: Array) -> Derivatives | None:
         """None beside a rejected point."""

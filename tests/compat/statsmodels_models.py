@@ -30,6 +30,7 @@ class Autoregression(MLEModel):
     param_names = ("root", "deviation")
 
     def __init__(self, endog, **options):
+        endog = endog.copy()  # statsmodels 0.14.0 reshapes it in place
         super(self.__class__, self).__init__(endog, 1, initialization="stationary", **options)
         self["design", 0, 0] = self["selection", 0, 0] = 1
 

@@ -91,7 +91,9 @@ def test_results_simulate_past_the_sample_with_labels(series, repetitions):
         y = pd.DataFrame(PANEL[:, :2], index, ["a", "b"])
         plain, fast, params = pair(lambda: tsa.VARMAX(y, EXOG, measurement_error=True))
     options = {"anchor": "2006-03", "exog": EXOG[:14], "repetitions": repetitions, SEED: 3}
+    np.random.seed(0)  # noqa: NPY002 (statsmodels 0.14.0 draws the first state from it)
     theirs = plain.filter(params, cov_type="none").simulate(20, **options)
+    np.random.seed(0)  # noqa: NPY002
     ours = fast.filter(params, cov_type="none").simulate(20, **options)
     compare = pd.testing.assert_series_equal if ours.ndim == 1 else pd.testing.assert_frame_equal
     compare(ours, theirs, rtol=0, atol=1e-7)

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
+from scipy.linalg import toeplitz
+from scipy.signal import lfilter
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from statsmodels.tsa import api as tsa
 from statsmodels.tsa.statespace.exponential_smoothing import ExponentialSmoothing
@@ -39,8 +41,10 @@ class OnTheEngine(tsa.SARIMAX):
 @pytest.fixture(scope="module")
 def arma():
     def loglike(x):
-        shape = dense.arima(N, (1, 0, 1), (0, 0, 0, 1), [np.tanh(x[1]), x[2]])
-        return dense.loglike(CYCLE + 20 - x[0], *shape, concentrate=True)
+        cov = toeplitz(dense.arma_autocovariances([1, -np.tanh(x[1])], [1, x[2]], N))
+        errors = CYCLE + 20 - x[0]
+        variance = errors @ np.linalg.solve(cov, errors) / N
+        return -0.5 * (N * (np.log(2 * np.pi * variance) + 1) + np.linalg.slogdet(cov)[1])
 
     x, height = best(loglike, [20, 0.5, 0.3])
     return np.array([x[0], np.tanh(x[1]), x[2]]), height
@@ -185,6 +189,30 @@ def test_a_maximum_outside_the_models_range_is_not_returned():
     results = fit(tsa.VARMAX(y, order=(0, 1), trend="n"), cov_type="none", warn_convergence=False)
     assert abs(np.linalg.eigvals(results.params[:4].reshape(2, 2))).max() < 1
     assert results.llf > tsa.VARMAX(y, order=(0, 1), trend="n").fit(disp=False).llf - 1e-4
+
+
+def test_the_best_of_a_structural_models_maxima():
+    """A smooth trend can follow a cycle, or leave it to the noise."""
+    y = 3 * np.sin(0.65 * np.arange(N)) + 0.3 * NOISE
+    model = tsa.UnobservedComponents(y, "strend")
+    ends = [model.fit(start, disp=False, cov_type="none").llf for start in ([4, 1e-6], [0.1, 1])]
+    assert ends[0] < ends[1] - 10
+    assert fit(model, cov_type="none").llf > ends[1] - 1e-6
+
+
+def test_a_start_where_the_likelihood_is_level_but_not_highest():
+    """At a quarter turn, it is even in the damping."""
+    y = lfilter([1], [1, 0, 0.8], NOISE) + 0.1 * np.cumsum(CYCLE)
+    results = fit(cycle(y), [0.1, 1, np.pi / 2, 0], cov_type="none")
+    assert results.llf > cycle(y).fit([0.1, 1, np.pi / 2, 0.5], disp=False).llf - 1e-5
+
+
+def test_a_known_start_of_rank_one():
+    """Multiplied out, its covariance is not quite semidefinite near a smoothing level of one."""
+    model = ExponentialSmoothing(np.cumsum(CYCLE), initialization_method="heuristic")
+    results = fit(model, cov_type="none", maxiter=np.inf)
+    assert results.mle_retvals["converged"]
+    assert results.params[0] == pytest.approx(0.9999)
 
 
 def test_a_root_nearer_to_one_than_the_cores_bound():

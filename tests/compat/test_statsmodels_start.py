@@ -111,7 +111,7 @@ def test_it_is_statsmodels_own_option():
     for model in lent, fk.accelerate(level(1), exact_diffuse=True):
         ours = model.smooth(NILE_VARIANCES)
         assert_allclose([ours.llf, ours.aic], [theirs.llf, theirs.aic], rtol=1e-10)
-    assert b"fastkf" not in pickle.dumps(lent)
+        assert ours.apply(NILE).llf == pytest.approx(theirs.llf, rel=1e-10)
 
 
 class Level(MLEModel):

@@ -191,6 +191,19 @@ def test_a_block_accelerates_what_a_library_builds():
     assert "gradient" in served(block)
 
 
+def test_results_that_are_copied_after_their_block_still_filter():
+    with fk.accelerated():
+        results = fit(tsa.SARIMAX(CYCLE))
+    stored = pickle.dumps(results)
+    assert b"fastkf" not in stored
+    assert pickle.loads(stored).model.loglike(results.params) == pytest.approx(results.llf)
+
+
+def test_a_copy_can_still_fall_back():
+    results = pickle.loads(pickle.dumps(fit(fk.accelerate(tsa.SARIMAX(CYCLE)))))
+    assert results.model.loglike(results.params, tolerance=0) == pytest.approx(results.llf)
+
+
 def test_a_block_restores_everything_even_after_an_error():
     before, models = dict(vars(MLEModel)), []
 

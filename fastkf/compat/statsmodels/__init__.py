@@ -81,7 +81,7 @@ def accelerated(*, exact_diffuse: bool = False) -> Iterator[object]:
     Parameters
     ----------
     exact_diffuse : bool
-        As for `accelerate`. The models keep their exact start after the block.
+        As for `accelerate`. Those models then stay accelerated after the block, to keep that start.
 
     Yields
     ------

@@ -52,7 +52,7 @@ class Transform:
         """NaN for parameters outside the model's range."""
         try:
             x = self.model.untransform_params(self.model.handle_params(params))
-        except ValueError:
+        except (ValueError, NotImplementedError):
             return np.full(len(params), np.nan)
         return _finite(np.asarray(x, float)[self.free])
 

@@ -93,7 +93,7 @@ def _run(model: Any, method: str, given: dict[str, Any], *arguments: Any, **opti
 
 
 def _on_core(model: Any, start: Array, given: dict[str, Any]) -> Ended:
-    max_iter = None if given.get("maxiter") is None else max(int(given["maxiter"]), 1)
+    max_iter = None if given.get("maxiter") is None else int(np.clip(given["maxiter"], 1, 1e9))
     try:
         with np.errstate(all="ignore"):
             outcome = search(model, start, max_iter, explore=given.get("start_params") is None)
@@ -114,7 +114,9 @@ def _test(
     """If statsmodels' search has stopped short, finish it; or for one that was chosen, say so."""
     x, facts = ended
     stuck = default and facts and facts["warnflag"] == 2
-    if not (facts and (facts["converged"] or stuck) and np.isfinite(x).all()):
+    if settings.get("constraints") or not (
+        facts and (facts["converged"] or stuck) and np.isfinite(x).all()
+    ):
         return ended
     with np.errstate(all="ignore"):
         outcome = improve(model, loglike, np.asarray(x, float))

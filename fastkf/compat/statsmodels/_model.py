@@ -18,7 +18,7 @@ from fastkf.compat.statsmodels._fit import FastFit
 from fastkf.compat.statsmodels._late import LateResults
 from fastkf.compat.statsmodels._simulation import FastSimulate
 from fastkf.compat.statsmodels._smoother import FastSmoother
-from fastkf.compat.statsmodels._start import ask_for_exact_start, check_start, make_start_exact
+from fastkf.compat.statsmodels._start import ask_for_exact_start, check_start
 
 BORROWED: WeakSet[Any] = WeakSet()  # models and their ssm, accelerated until a block ends
 
@@ -85,6 +85,7 @@ def obstacle(model: Any) -> str:
 
 
 def attach(model: Any, borrow: bool = False, exact_diffuse: bool = False) -> None:
+    borrow &= not exact_diffuse  # statsmodels' own clones would lose that start
     for part in model, model.ssm:  # either may outlive the other
         (BORROWED.add if borrow else BORROWED.discard)(part)
     if not obstacle(model):
@@ -99,8 +100,7 @@ def attach(model: Any, borrow: bool = False, exact_diffuse: bool = False) -> Non
 def detach(part: Any) -> None:
     if isinstance(part, FastSmoother):
         part.__dict__.pop("_notes", None)
-        if part.__dict__.pop("_exact_diffuse", False):
-            make_start_exact(part)
+        part._statespaces = _started(part)
         _set_class(part, SimulationSmoother)
     else:
         _set_class(part, part.__class__)
@@ -166,7 +166,12 @@ def _blank(plain: Any) -> Any:
 
 def _reduce_smoother(smoother: FastSmoother) -> tuple[Any, ...]:
     state = {name: value for name, value in vars(smoother).items() if name != "_notes"}
-    return _blank, (SimulationSmoother,), state
+    return _blank, (SimulationSmoother,), state | {"_statespaces": _started(smoother)}
+
+
+def _started(ssm: Any) -> dict[str, Any]:
+    """statsmodels' compiled copies of the model. One that has no start yet does not unpickle."""
+    return {prefix: own for prefix, own in ssm._statespaces.items() if own.initialized}
 
 
 _blank.__module__ = "fastkf.compat.statsmodels"  # stored pickles call it there, for ever

@@ -16,7 +16,9 @@ from fastkf.compat.statsmodels._likelihood import at_best_scale
 from fastkf.compat.statsmodels._problem import BAD_POINT, Problem, Staged, called_optimiser
 from fastkf.compat.statsmodels._reading import start_blocks
 from fastkf.compat.statsmodels._record import Unsupported
-from fastkf.estimation import Maximum, NotPolynomialError, Objective, maximise
+from fastkf.compat.statsmodels._start import start_matters
+from fastkf.compat.statsmodels._structural import rival_start
+from fastkf.estimation import Maximum, NotPolynomialError, Objective, maximise, settle
 
 SHORTFALL = 0.01  # a point this far below a maximum is not one
 # In place of statsmodels' 50, which is often too few. Neither takes longer than that does.
@@ -25,6 +27,7 @@ _FEW_ITERATIONS = 20  # a lower limit is meant to stop the search on its way
 _LEVEL = 1e-4  # the squared gradient, in conditional standard errors, that passes for zero
 # Unconstrained values at the core's bounds: of a partial autocorrelation, and of the logistic.
 _AT_UNIT_ROOT, _AT_END = 2000.0, 25.0
+_AT_WALL = Ending.STALLED, Ending.FAR_BOUND
 
 FAILURES = {
     Ending.STALLED: "no step raises the likelihood, yet its slope is not zero",
@@ -61,7 +64,7 @@ def search(
         raise Unsupported("the model has a loglike of its own")
     transform, limit = Transform(model), max_iter or _COMPILED_ITERATIONS
     transform.update(params := transform.constrain(start))
-    task = model.ssm._read({})
+    model.ssm._read({})
     if not local and limit >= _FEW_ITERATIONS and is_arima(model):
         with suppress(Unsupported):
             if proposal := propose(transform, params, limit, explore):
@@ -71,6 +74,25 @@ def search(
                     loglike = _loglike(transform, x)
                     return Outcome(x, loglike, slope, Ending.CONVERGED, proposal.effort)
                 start = x if np.isfinite(x).all() else start
+    if explore and limit >= _FEW_ITERATIONS and (rival := rival_start(model, params)) is not None:
+        with suppress(Unsupported):
+            other = transform.unconstrain(rival[0])
+            if _loglike(transform, start) < _loglike(transform, other):
+                trusted = rival[1] and not start_matters(model.ssm)
+                outcomes = [
+                    _search_from(transform, own, max_iter) for own in (other, start)[: 2 - trusted]
+                ]
+                return max(
+                    outcomes,
+                    key=lambda own: own.loglike + SHORTFALL * (own.ending == Ending.CONVERGED),
+                )
+    return _search_from(transform, start, max_iter)
+
+
+def _search_from(transform: Transform, start: Array, max_iter: int | None) -> Outcome:
+    model = transform.model
+    transform.update(transform.constrain(start))
+    task = model.ssm._read({})
     scale = at_best_scale(task)[1] if task.concentrated else None
     with suppress(Unsupported):
         folded = Folded(transform, start, scale)
@@ -90,6 +112,12 @@ def _search_in(coordinates: Coordinates, max_iter: int | None) -> Outcome:
     for objective in _objectives(coordinates):
         usual = _COMPILED_ITERATIONS if objective.is_polynomial else ITERATIONS
         found = maximise(objective.optimiser, coordinates.start, max_iter or usual)
+        found = settle(objective.optimiser, objective.constraints, found, max_iter or usual)[0]
+        if found.ending in _AT_WALL and objective.is_polynomial and coordinates.exhaustive:
+            with suppress(Unsupported, *BAD_POINT):
+                if (point := objective.rejected) is not None:
+                    _loglike(coordinates.transform, coordinates.unconstrained(point))
+                    continue  # only the polynomial's round-off made that point a bad one
         if found.ending == Ending.KINK and objective.is_polynomial:  # so it is a narrow ridge
             found = found._replace(ending=Ending.CONVERGED)
         with suppress(NotPolynomialError):
@@ -166,7 +194,11 @@ def improve(model: Any, loglike: Callable[[Array], float], x: Array) -> Outcome 
     optimiser = called_optimiser(loglike, len(x))
     if optimiser.value(x) == -np.inf:
         return None
-    slope = optimiser.gradient(x, optimiser.scales(x)[1])[1]
+    scales = optimiser.scales(x)[1]
+    value, slope = optimiser.gradient(x, scales)
+    for j, step in enumerate(np.diag(np.sign(slope) * scales)):
+        if abs(optimiser.value(x + step) - value) < SHORTFALL / 10:
+            slope[j] = 0  # it only approaches a bound, where there is no more to gain
     if slope @ slope < _LEVEL:
         return None
     found = maximise(optimiser, x, ITERATIONS)

@@ -17,8 +17,8 @@ _VAGUE = 1e6  # statsmodels' variance; a smaller one is a prior that someone cho
 _MATTERS = 0.2  # standard errors
 
 
-def check_start(ssm: Any) -> None:
-    """Warn if the exact diffuse start would give other results at the present parameters."""
+def start_matters(ssm: Any) -> float:
+    """The start's variance if an exact start would change the present results; otherwise zero."""
     try:
         vague = [
             (states, block.approximate_diffuse_variance)
@@ -27,16 +27,18 @@ def check_start(ssm: Any) -> None:
             and block.approximate_diffuse_variance >= _VAGUE
         ]
         if not vague or ssm.filter_timing:
-            return
+            return 0.0
         task, blocks = ssm._read({}), [states for states, _ in vague]
-        if _largest_influence(task, blocks) < _MATTERS / 4:
-            return
-        influence = _influence(task, blocks)
+        possible = _largest_influence(task, blocks) > _MATTERS / 4
+        return vague[0][1] if possible and _influence(task, blocks) > _MATTERS else 0.0
     except Unsupported:
-        return
-    if influence > _MATTERS:
+        return 0.0
+
+
+def check_start(ssm: Any) -> None:
+    if variance := start_matters(ssm):
         message = (
-            f"statsmodels starts the states from zero with a variance of {vague[0][1]:g}, which is "
+            f"statsmodels starts the states from zero with a variance of {variance:g}, which is "
             "not vague in the units of these data. It distorts the estimates, their standard "
             "errors and the forecasts. Pass exact_diffuse=True to fk.accelerate or fk.accelerated, "
             "or divide the data by a power of ten."

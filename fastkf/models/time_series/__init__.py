@@ -6,6 +6,7 @@ from fastkf.models.time_series._each import Fits, fit_each
 from fastkf.models.time_series._factor import FactorModel
 from fastkf.models.time_series._factor_results import FactorResults
 from fastkf.models.time_series._structural import StructuralModel, StructuralResults
+from fastkf.models.time_series._structural_form import StructuralForm
 
 __all__ = [
     "ARIMAModel",
