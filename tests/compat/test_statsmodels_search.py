@@ -183,6 +183,13 @@ def test_a_likelihood_with_no_maximum():
     assert "no maximum" in results.mle_retvals["message"]
 
 
+@pytest.mark.parametrize("method", ["lbfgs", "powell"])
+def test_a_series_of_zeros_has_no_maximum(method):
+    with pytest.warns(ConvergenceWarning):
+        results = fit(tsa.SARIMAX(np.zeros(40), order=(0, 1, 1)), method=method, cov_type="none")
+    assert not results.forecast(3).any()
+
+
 def test_a_maximum_outside_the_models_range_is_not_returned():
     """Differences of a stationary series have a moving average on the edge of invertibility."""
     y = np.diff(PANEL[:, :2], axis=0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial, wraps
+from functools import cache, partial, wraps
 from inspect import signature
 from typing import Any
 
@@ -18,6 +18,7 @@ from fastkf.compat.statsmodels._search import (
     FAILURES,
     ITERATIONS,
     SHORTFALL,
+    NoMaximumError,
     Outcome,
     improve,
     search,
@@ -63,14 +64,20 @@ class FastFit(MLEModel):  # type: ignore[misc]
         return results
 
 
-def _run(model: Any, method: str, given: dict[str, Any], *arguments: Any, **options: Any) -> Ended:
+def _run(model: Any, method: str, given: dict[str, Any], *arguments: Any, **options: Any) -> Any:
     """Called as statsmodels calls one of its own optimisers."""
     objective, score, start, flags, settings = arguments
     del settings["extra_fit_funcs"]
     start = np.nan_to_num(start, nan=np.nan, posinf=_BESIDE_BOUND, neginf=-_BESIDE_BOUND)
-    theirs: Callable[[], Ended] = partial(
-        getattr(optimizer, f"_fit_{method}"), objective, score, start, flags, settings, **options
-    )
+
+    @cache
+    def theirs() -> Any:
+        run = getattr(optimizer, f"_fit_{method}")
+        return run(objective, score, start, flags, settings, **options)
+
+    def loglike(x: Array) -> float:
+        return float(-len(model.endog) * objective(x, *flags).real)
+
     default = method == "lbfgs" and _TOLERATED.issuperset(settings)
     default = default and all(given.get(name) is None for name in _CHOICES)
     notes = model.ssm._notes
@@ -78,16 +85,15 @@ def _run(model: Any, method: str, given: dict[str, Any], *arguments: Any, **opti
     try:
         if start.dtype != np.float64 or not start.size or not np.isfinite(start).all():
             return theirs()
-        if default:
-            with suppress(Unsupported):
-                ended = _on_core(model, start, given)
-                del settings["approx_grad"], settings["epsilon"]
-                return ended
-
-        def loglike(x: Array) -> float:
-            return float(-len(model.endog) * objective(x, *flags).real)
-
-        return _test(model, loglike, theirs(), default, settings)
+        with suppress(NoMaximumError):
+            if default:
+                with suppress(Unsupported):
+                    ended = _on_core(model, start, given)
+                    del settings["approx_grad"], settings["epsilon"]
+                    return ended
+            return _test(model, loglike, theirs(), default, settings)
+        x, facts = theirs()
+        return x, facts | {"converged": False, "message": FAILURES[Ending.STILL_RISING]}
     finally:
         notes.searching = False
 

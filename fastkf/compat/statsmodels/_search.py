@@ -23,6 +23,7 @@ from fastkf.estimation import Maximum, NotPolynomialError, Objective, maximise, 
 SHORTFALL = 0.01  # a point this far below a maximum is not one
 # In place of statsmodels' 50, which is often too few. Neither takes longer than that does.
 ITERATIONS, _COMPILED_ITERATIONS = 100, 500
+_PERFECT = 100.0  # a log-likelihood per observation, which needs variances under 1e-87
 _FEW_ITERATIONS = 20  # a lower limit is meant to stop the search on its way
 _LEVEL = 1e-4  # the squared gradient, in conditional standard errors, that passes for zero
 # Unconstrained values at the core's bounds: of a partial autocorrelation, and of the logistic.
@@ -46,6 +47,10 @@ class Outcome(NamedTuple):
     slope: Array
     ending: int
     effort: tuple[int, int]  # evaluations and iterations
+
+
+class NoMaximumError(Exception):
+    """A search has run on until round-off hid the likelihood, as it does for a perfect fit."""
 
 
 def has_usual_likelihood(model: Any) -> bool:
@@ -124,6 +129,11 @@ def _search_in(coordinates: Coordinates, max_iter: int | None) -> Outcome:
             objective.confirm(found)
             if reached := _reach(coordinates, found):
                 return _report(objective.optimiser, coordinates, found, *reached)
+            if (
+                found.ending == Ending.STALLED
+                and found.loglike > _PERFECT * objective.problem.counts[0]
+            ):
+                raise NoMaximumError
     raise Unsupported("the model does not reproduce the likelihood at the maximum")
 
 

@@ -29,7 +29,7 @@ _ITERATIONS = 100
 
 
 def rival_start(model: Any, start: Array) -> tuple[Array, bool] | None:
-    """The parameters, and whether that model has all the components of this one."""
+    """The parameters, and whether that model is this one but for its diffuse start."""
     if not isinstance(model, UnobservedComponents) or model._has_fixed_params:
         return None
     if type(model).update is not UnobservedComponents.update:
@@ -49,5 +49,5 @@ def rival_start(model: Any, start: Array) -> tuple[Array, bool] | None:
     slopes = exog.shape[1] * model.mle_regression
     names = list(model.param_names)[: len(start) - slopes]
     params = [found.get(name, value) for name, value in zip(names, start, strict=False)]
-    same = set(names) <= set(found) and model.level and not model.freq_seasonal
+    same = set(names) == set(found) and model.level and not (model.cycle or model.freq_seasonal)
     return np.append(params, values[0, len(found) :][:slopes]), bool(same)
