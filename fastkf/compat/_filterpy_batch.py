@@ -76,6 +76,8 @@ def run(
 
 def smooth(owner: object, Xs: Any, Ps: Any, Fs: Any, Qs: Any, first: int, inv: Any) -> Outputs:
     """The step from period t to the next has the matrices at t + `first`."""
+    if isinstance(Xs, np.ndarray) and (Xs.dtype.kind == "c" or Xs.shape[2:] > (1,)):
+        return _smooth_by_numpy(owner, Xs, Ps, Fs, Qs, first, inv)
     x, P = float_copy(Xs, "Xs"), float_copy(Ps, "Ps")
     if (n := len(x)) < 2 and len(P) == n:
         return x, P, np.zeros(P.shape), P.copy()
@@ -94,6 +96,17 @@ def smooth(owner: object, Xs: Any, Ps: Any, Fs: Any, Qs: Any, first: int, inv: A
             stacks.append(np.concatenate(rows))
     transitions, noises = stacks
     return x, P, *step.smooth_back(x, P, transitions, noises, None if inv is np.linalg.inv else inv)
+
+
+def _smooth_by_numpy(
+    owner: object, Xs: Any, Ps: Any, Fs: Any, Qs: Any, first: int, inv: Any
+) -> Outputs:
+    """Complex means, or several columns of them, share the gains of one real column."""
+    x, Fs = Xs * np.ones(1), _by_position(Fs, len(Xs) - 1 + first)
+    _, P, gains, ahead = smooth(owner, np.zeros(x.shape[:2]), Ps, Fs, Qs, first, inv)
+    for t in reversed(range(len(x) - 1)):
+        x[t] += gains[t].dot(x[t + 1] - np.dot(Fs[t + first], x[t]))
+    return x, P, gains, ahead
 
 
 class _Irregular(Exception):

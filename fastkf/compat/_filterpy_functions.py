@@ -68,12 +68,14 @@ def update(
     if z is None:
         outcome = None
     elif getattr(H, "ndim", 0) == 2 and getattr(x, "ndim", 0):
-        outcome = steps.updated(None, x, P, z, H, R, np.linalg.inv)
+        outcome = steps.updated_anyhow(None, lambda inv: steps.updated(None, x, P, z, H, R, inv))
     elif _is_missing(z):
         outcome = None
     else:
         H = _design(H)
-        outcome = steps.update_by_numpy(x, P, z, H, R, np.linalg.inv, None, True)
+        outcome = steps.updated_anyhow(
+            None, lambda inv: steps.update_by_numpy(x, P, z, H, R, inv, None, True)
+        )
     if outcome is None:
         return (x, P, None, None, None, None) if return_all else (x, P)
     x, P, z, y, S, _, K = outcome

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from numpy import dot
 
-from fastkf._arrays import as_floats
+from fastkf._arrays import as_floats, generalised_inverse
 from fastkf._errors import InputError
 from fastkf._kernels import step
 from fastkf.compat._peers import warn_once
+from fastkf.compat._shared import like
 
 _LEAST_RATIO = 1e6 * np.finfo(float).eps  # of eigenvalues, under which scipy sees a zero
 _LOG_LEAST_RATIO = math.log(_LEAST_RATIO)
@@ -35,7 +36,7 @@ def predicted(
     except (InputError, TypeError) as refusal:
         if _has_matrix(x, P, F, Q, push) and np.ndim(x) == 2:
             mean, cov = predicted(owner, *map(_plain, (x, P, F, Q, B, u, fading)))
-            return _like(mean, x, F, push), None if P is None else _like(cov, P, F, Q)
+            return like(mean, x, F, push), None if P is None else like(cov, P, F, Q)
         return _instead(refusal, predict_by_numpy, x, P, F, Q, push, fading)  # type: ignore[no-any-return]
     if push is not None and push.shape != mean.shape and push.size > 1:
         warn_of_broadcast(owner, "B u")
@@ -63,7 +64,7 @@ def updated(
             found = updated(owner, *map(_plain, (x, P, z, H, R, inv, M, reshape)))
             spread = P, H, R, M
             inputs = (x, z, *spread), spread, (z,), (z, H, x), spread, spread, spread
-            return found and tuple(_like(a, *b) for a, b in zip(found, inputs, strict=True))
+            return found and tuple(like(a, *b) for a, b in zip(found, inputs, strict=True))
         if is_missing(owner, z):
             return None
         if hasattr(z, "mask") and isinstance(z, np.ndarray):
@@ -74,6 +75,19 @@ def updated(
     if getattr(R, "shape", None) != outcome[4].shape:
         check_noise(owner, "R", R, len(outcome[4]))
     return outcome
+
+
+def updated_anyhow(owner: object, update: Callable[[Any], Any]) -> Any:
+    """`update` by an inverse, for the calls in which filterpy goes on with a singular S."""
+    try:
+        return update(np.linalg.inv)
+    except np.linalg.LinAlgError:
+        warn_once(
+            owner,
+            "S = H P H' + R is singular, so the part of z that has no variance is ignored, whereas "
+            "filterpy divides by the entries of S. Give z some noise in R.",
+        )
+    return update(lambda S: generalised_inverse(S[None])[0])
 
 
 def corrected(owner: object, x: Any, z: Any, H: Any, K: Any) -> Any:
@@ -91,11 +105,6 @@ def _has_matrix(*values: Any) -> bool:
 
 def _plain(value: Any) -> Any:
     return np.asarray(value) if type(value) is np.matrix else value
-
-
-def _like(result: Any, *inputs: Any) -> Any:
-    """An np.matrix if any input was one, as NumPy would have it."""
-    return result.view(np.matrix) if _has_matrix(*inputs) else result
 
 
 def _instead(refusal: Exception, twin: Callable[..., Any], *arguments: Any) -> Any:

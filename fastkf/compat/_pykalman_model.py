@@ -96,7 +96,7 @@ def read_observations(kf: Any, X: Any, p: int) -> Array:
         y = y[:, 0]
     if y.ndim < 2 or (p == 1 and y.shape[0] == 1):
         y = y.reshape((1, p) if y.size == p else (-1, 1))
-    if y.ndim != 2 or y.shape[1] != p or not len(y):
+    if y.ndim != 2 or y.shape[1] != p or not (len(y) or values.ndim > 1):
         raise InputError(f"X has shape {np.shape(X)}, but it must be (time steps, {p}).")
     if len(y) == 1 < p:
         warn_once(kf, f"X is taken as one time step, whereas pykalman takes it as {p} of them.")

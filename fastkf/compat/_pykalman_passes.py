@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastkf._arrays import Array
-from fastkf._errors import NumericalError
+from fastkf._errors import InputError, NumericalError
 from fastkf._kernels import kalman, step
 from fastkf.compat import _moments
 from fastkf.compat._peers import warn_once
@@ -18,12 +18,55 @@ from fastkf.compat._pykalman_model import Parameters
 from fastkf.statespace import Sample, report
 
 _JITTER = 1e-7  # that pykalman's likelihood adds to a singular innovation covariance
+_EPSILON = float(np.finfo(float).eps)
+
+
+def check_units(owner: object, parameters: Parameters, y: Array, smoothing: bool) -> None:
+    """Warn if pykalman's pseudo-inverse would lose a series, or a state when it smooths."""
+    design, noise, errors = parameters[1:4]
+    if not len(y) or max(y.shape[1], smoothing * design.shape[-1]) == 1:
+        return
+    covs = noise, errors, parameters.initial_state_covariance
+    sizes = np.concatenate([cov.diagonal(0, -2, -1).ravel() for cov in covs])
+    if _span(sizes) * _span(abs(design.ravel())) ** 2 < 1e10:  # spares most models a second pass
+        return
+    run, stacks = parameters.run(y), parameters.stacks(len(y))
+    cov = run.filter()["predicted_cov"]
+    if run.status != kalman.Status.FINE:
+        return
+    design, noise, errors = stacks[1:4]
+    spread = (design @ cov * design).sum(axis=-1) + errors.diagonal(0, 1, 2)
+    check_variances(owner, spread, errors.diagonal(0, 1, 2) * (y == y))
+    if smoothing:
+        check_variances(owner, cov[1:].diagonal(0, 1, 2), noise[: len(y) - 1].diagonal(0, 1, 2))
+
+
+def _span(sizes: Array) -> float:
+    """The ratio of the largest to the least that is not zero, up to 1e100."""
+    sizes = np.sort(sizes[sizes > 0])
+    return min(sizes.item(-1) / sizes.item(0), 1e100) if len(sizes) else 1.0
+
+
+def check_variances(owner: object, variances: Array, noise: Array) -> None:
+    """Without `noise` of its own, a tiny variance may be the round-off of a zero."""
+    cutoff = variances.shape[-1] * _EPSILON * variances.max(axis=-1, keepdims=True)
+    if ((variances < cutoff) & (noise > 0)).any():
+        warn_once(
+            owner,
+            "Variances are so far apart that pykalman takes the least for zero, and learns nothing "
+            "from it. All of them count here. Rescale the series or states to make the two agree.",
+        )
 
 
 def estimate(
     owner: object, parameters: Parameters, regular: bool, y: Array, method: str, *options: Any
 ) -> dict[str, Array]:
     """The arrays of the engine's `filter` or `smooth`."""
+    if not len(y):
+        if method == "smooth":
+            raise InputError("X has no time steps, so there is nothing to smooth or estimate.")
+        m = len(parameters.initial_state_mean)
+        return {"filtered_mean": np.empty((0, m)), "filtered_cov": np.empty((0, m, m))}
     if regular:
         run = parameters.run(y)
         arrays: dict[str, Array] = getattr(run, method)(*options)
@@ -35,6 +78,8 @@ def estimate(
 
 
 def loglikelihood(owner: object, parameters: Parameters, regular: bool, y: Array) -> float:
+    if not len(y):
+        return 0.0
     if regular:
         run = parameters.run(y)
         run.likelihood()
@@ -75,7 +120,7 @@ def _pseudo_inverse(matrices: Array) -> Array:
     if matrices.shape[-1] == 1:
         return np.divide(1, matrices, out=np.zeros_like(matrices), where=matrices != 0)
     finite = np.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
-    cutoff = matrices.shape[-1] * np.finfo(float).eps
+    cutoff = matrices.shape[-1] * _EPSILON
     return np.where(finite, np.linalg.pinv(np.where(finite, matrices, 0), cutoff), np.nan)
 
 

@@ -32,6 +32,11 @@ def float_copy(value: Any, name: str) -> Array:
     return as_floats(value, name).copy()
 
 
+def like(result: Any, *inputs: Any) -> Any:
+    """An np.matrix if any input was one, as NumPy would have it."""
+    return result.view(np.matrix) if np.matrix in map(type, inputs) else result
+
+
 def tidy_covariance(owner: object, cov: Array, original: Any, name: str) -> bool:
     """Make a matrix or a stack symmetric, in place, and say whether the engine can take it.
 

@@ -179,8 +179,10 @@ class KalmanFilter:
         elif type(R_i) is not np.ndarray:
             R_i = _scaled_identity(R_i, size)
         H_i = np.asanyarray(self.H[part] if H_i is None else H_i).reshape(size, -1)
-        x = self.x
-        outcome = steps.updated(self, x, self.P, z_i, H_i, R_i, np.linalg.inv)
+        x, P = self.x, self.P
+        outcome = steps.updated_anyhow(
+            self, lambda inv: steps.updated(self, x, P, z_i, H_i, R_i, inv)
+        )
         if outcome is not None:
             mean, self.P, z, y, _, _, self.K[:, part] = outcome
             if isinstance(x, np.ndarray) and x.dtype.kind in "fc" and x.flags.writeable:

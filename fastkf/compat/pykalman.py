@@ -88,7 +88,7 @@ class KalmanFilter:
 
     def smooth(self, X: ArrayLike) -> tuple[Array, Array]:
         """The means and covariances of each state, given all the data."""
-        arrays = passes.estimate(self, *_problem(self, X)[1:], "smooth")
+        arrays = passes.estimate(self, *_problem(self, X, smoothing=True)[1:], "smooth")
         return writable(arrays["smoothed_mean"]), writable(arrays["smoothed_cov"])
 
     def loglikelihood(self, X: ArrayLike) -> np.float64:
@@ -123,6 +123,12 @@ class KalmanFilter:
         mean, cov = np.asarray(filtered_state_mean), np.asarray(filtered_state_covariance)
         if sizes["m"] == 1 and (mean.ndim == 0 or np.ndim(observation) == 2):
             mean = mean.reshape(-1, 1)  # the shape that pykalman returns
+        elif mean.ndim == 2 < mean.size + 1:
+            warn_once(
+                self,
+                "filtered_state_mean is a column and stays one, whereas pykalman broadcasts it "
+                "into a matrix. Pass it flat.",
+            )
         state = step.predict(mean, cov, transition, noise, push)
         if observation is None or observation is np.ma.masked:
             return state
@@ -133,16 +139,18 @@ class KalmanFilter:
         if not (seen.all() or self.use_partial_rows):
             model.check_gaps(self, np.ma.asarray(observation), y)
             return state
-        mean, cov = (
-            passes.update(*state, y - offset, seen, design, errors)[:2] if seen.any() else state
-        )
+        mean, cov = state
+        if seen.any():
+            mean, cov, _, _, spread = passes.update(*state, y - offset, seen, design, errors)[:5]
+            if len(spread) > 1:
+                passes.check_variances(self, spread.diagonal(), errors.diagonal()[seen])
         return mean.view(np.ma.MaskedArray), cov  # as pykalman's is
 
     def em(
         self, X: ArrayLike, y: Any = None, n_iter: int = 10, em_vars: Collection[str] | None = None
     ) -> Self:
         """Take `n_iter` steps of EM in `em_vars`, or in "all", and set the attributes."""
-        given, parameters, regular, data = _problem(self, X)
+        given, parameters, regular, data = _problem(self, X, smoothing=True)
         names = _estimated(self, em_vars)
         if not np.array_equal(data, without_partial_rows(data), equal_nan=True):
             raise InputError("em cannot use partly missing rows. fastkf.em can.")
@@ -161,16 +169,19 @@ class KalmanFilter:
         self, n_timesteps: int, initial_state: Any = None, random_state: Any = None
     ) -> tuple[Array, Any]:
         """Simulated states and observations: pykalman's own, for the same `random_state`."""
-        n, given = as_count(n_timesteps, "n_timesteps"), _given(self)
+        n, given = as_count(n_timesteps, "n_timesteps") if n_timesteps != 0 else 0, _given(self)
         sizes = model.sizes_of(self, given["transition_matrices"], given["observation_matrices"])
         m, p = sizes["m"], sizes["p"]
+        rng = legacy_generator(self.random_state if random_state is None else random_state)
+        if not n:
+            rng.standard_normal(m * (initial_state is None))  # pykalman draws the start anyway
+            return np.empty((0, m)), np.ma.array(np.empty((0, p)))
         x = model.read_all(self, given, sizes, np.zeros((n, p)))[0].stacks(n)
         used = x.transition_covariance[: n - 1], x.observation_covariance
         if any((stack != stack[:1]).any() for stack in used):
             warn_once(
                 self, "Each step is drawn with its own covariances. pykalman keeps the first."
             )
-        rng = legacy_generator(self.random_state if random_state is None else random_state)
         unused = np.zeros(0 if initial_state is None else m)
         normals = np.r_[unused, rng.standard_normal(n * (m + p) - len(unused))].reshape(n, m + p)
         if initial_state is None:
@@ -213,7 +224,9 @@ def _given(kf: KalmanFilter) -> dict[str, Any]:
     return {name: values[name] for name in AXES}
 
 
-def _problem(kf: KalmanFilter, X: Any) -> tuple[dict[str, Any], Parameters, bool, Array]:
+def _problem(
+    kf: KalmanFilter, X: Any, smoothing: bool = False
+) -> tuple[dict[str, Any], Parameters, bool, Array]:
     """The parameters as given and as read, whether the engine can take them, and the data."""
     parsed = _has_own_parser(kf)
     X = kf._parse_observations(X) if parsed else X
@@ -222,7 +235,10 @@ def _problem(kf: KalmanFilter, X: Any) -> tuple[dict[str, Any], Parameters, bool
     if parsed and np.shape(X) == (sizes["p"], 1) != (1, 1):
         X = X.T
     y = model.read_observations(kf, X, sizes["p"])
-    return given, *model.read_all(kf, given, sizes, y), y
+    parameters, regular = model.read_all(kf, given, sizes, y)
+    if regular:
+        passes.check_units(kf, parameters, y, smoothing)
+    return given, parameters, regular, y
 
 
 def _estimated(kf: KalmanFilter, em_vars: Any) -> list[str]:

@@ -10,7 +10,7 @@ from fastkf._arrays import Array, as_count
 from fastkf._errors import InputError
 from fastkf._kernels import step
 from fastkf.compat import _quantecon_equations as equations
-from fastkf.compat._peers import borrowed_names, override_test
+from fastkf.compat._peers import borrowed_names, override_test, warn_once
 from fastkf.compat._quantecon_equations import solve_discrete_lyapunov, solve_discrete_riccati
 from fastkf.compat._shared import legacy_generator
 from fastkf.regulator import Problem, recurse
@@ -214,11 +214,20 @@ class Kalman:
         ----------
         y : array_like, (k,)
         """
-        ss, y = self.ss, np.asarray(y).ravel()
+        ss, given, y = self.ss, y, np.asarray(y).ravel()
         if len(y) != ss.k:
             raise InputError(f"y has {len(y)} entries, but the model has {ss.k} observations.")
-        state = np.asarray(self.x_hat), np.asarray(self.Sigma)
-        self.x_hat, self.Sigma = step.update(*state, y, np.asarray(ss.G), _errors(ss))[:2]
+        state, G, R = (
+            (np.asarray(self.x_hat), np.asarray(self.Sigma)),
+            np.asarray(ss.G),
+            _errors(ss),
+        )
+        if np.ma.is_masked(given):
+            warn_once(self, "A masked entry of y is taken as missing, which quantecon cannot do.")
+            if not (seen := ~given.mask.ravel()).any():
+                return
+            y, G, R = y[seen], G[seen], R[np.ix_(seen, seen)]
+        self.x_hat, self.Sigma = step.update(*state, y, G, R)[:2]
 
     def filtered_to_forecast(self) -> None:
         """Move x_hat and Sigma one period on."""

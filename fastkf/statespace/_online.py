@@ -13,7 +13,7 @@ from fastkf.statespace._report import describe_failure, warn_of_imprecision
 from fastkf.statespace._sample import check_series_order
 from fastkf.statespace._step_matrices import OF_PREDICT, OF_UPDATE, Given, read_step, step_system
 
-_FORMATS = (1, 1.1)  # of the pickled state; the second also holds matrices that steps were given
+_FORMATS = (1, 2)  # of the pickled state; the second also holds matrices that steps were given
 _KEPT_STEPS = 16  # between clearings
 
 
@@ -94,6 +94,8 @@ class OnlineFilter(Stream):
         if at is not None:
             mean, cov = (np.array(at[name], dtype=float) for name in ("mean", "cov"))
             self._resume(at["period"], at["updated"], mean, cov, at["nobs"], at["loglike"])
+            if given := self._steps.get((self.period - 1, False)):
+                self._arrive(step_system(self._model, given, self.period))
 
     def _checkpoint(self) -> None:
         self._forget_steps()

@@ -5,6 +5,7 @@
 # A step that is given its own matrices gets a System of its own, and the filter switches to it.
 # That System pairs the shocks that lead into a period with the period's observations, so it knows
 # whether an innovation can have zero variance. If one can, the augmented filter takes over again.
+# So it does if an observation is exact: only it can tell what is left from round-off.
 #
 # Needs arena, vectors, transition, system, observations, filter, columns, deferred_collapse,
 # round_off and augmented_filter.
@@ -72,6 +73,11 @@ cdef class Stream:
         self.augmented.active = self.augmented.split = False
         self.f.t, self._updated, self._history = period, updated, None
 
+    def _arrive(self, System system not None):
+        """After _resume(), in a period that a step's own matrices led into."""
+        self.switch(system)
+        self.arrival = system
+
     cdef inline const Model* model(self) except NULL:
         if self.system is None:
             raise RuntimeError("the filter was never given a model")
@@ -80,11 +86,25 @@ cdef class Stream:
     cdef int begin_period(self) except -1:
         if self.augmented.active and not stays_augmented(&self.augmented, &self.f):
             self.augmented.active = False
+            if self.augmented.bounded and self.f.model == &self.switched:
+                self.drop_round_off()
         if self.augmented.active:
             begin_augmented_period(&self.augmented, &self.f)
         else:
             self._history = None
         return 0
+
+    cdef void drop_round_off(self) noexcept:
+        """Once its bound is forgotten, a later step would take it for a variance."""
+        cdef Filter* f = &self.f
+        cdef const double* envelope = self.augmented.round_off.envelope.cov
+        cdef const double* noise = at(f.model.noise, f.t - 1)
+        cdef idx m = f.model.m, ld = padded(m), j, k
+        for j in range(m):
+            k = j * (ld + 1)
+            if noise[k] == 0 and f.state.cov[k] <= ROUND_OFF * envelope[k]:
+                for k in range(m):
+                    f.state.cov[j * ld + k] = f.state.cov[k * ld + j] = 0
 
     cdef int switch(self, System system) except -1:
         cdef const Model* s = &system.model
@@ -108,7 +128,7 @@ cdef class Stream:
         cdef Augmented* k = &self.augmented
         cdef Filter* f = &self.f
         cdef idx count = f.model.m * padded(f.model.m)
-        if k.active and k.bounded or not (may_lack_variance(f) or k.active and f.model.exact):
+        if k.active and k.bounded or not (may_lack_variance(f) or f.model.exact):
             return 0
         if not k.active:
             self._checkpoint()
@@ -208,8 +228,11 @@ Condition on this period's observations.
             self.bound_round_off()
             if self.augmented.active and may_lack_variance(&self.f):
                 start_drift(&self.augmented.round_off, &self.f)
-        elif self.current is not self.arrival:  # an update was refused
-            self.switch(self.arrival)
+        else:
+            if self.current is not self.arrival:  # an update was refused
+                self.switch(self.arrival)
+            if self.arrival is not self.system:
+                self.bound_round_off()
         self.observe()
 
     @cython.binding(False)

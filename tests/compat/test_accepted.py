@@ -14,6 +14,7 @@ COLUMNS = DATA[..., None]
 SHOCK = np.array([[0.1**2 / 2], [0.1]], np.float32)
 SINGLE = SHOCK @ SHOCK.T  # singular, and just indefinite after rounding
 BARELY = np.array([[1, 1 + 1e-7], [1 + 1e-7, 1]])
+COVS = np.arange(1, 15)[:, None, None] * (EYE + 0.5)
 GAP = np.where(np.arange(14) == 9, np.inf, Y)
 
 
@@ -77,6 +78,23 @@ CASES = {
     "filterpy: a singular S": lambda f: changed(tracker(f), S=np.ones((2, 2))).log_likelihood_of(
         [2, 3]
     ),
+    "filterpy: smoothing columns": lambda f: tracker(f).rts_smoother(
+        DATA[..., None] * [1, 2, 3], COVS, Fs=COVS * TREND
+    ),
+    "filterpy: smoothing complex": lambda f: f.rts_smoother(1j * DATA, COVS, COVS * TREND, COVS),
+    "pykalman: no data": lambda f: (
+        f.KalmanFilter(TREND, EYE).filter(DATA[:0]),
+        f.KalmanFilter(TREND, LEVEL).loglikelihood(DATA[:0, :1]),
+    ),
+    "pykalman: no draws": lambda f: (
+        kf := f.KalmanFilter(TREND, LEVEL, random_state=np.random.RandomState(0)),
+        kf.sample(0),
+        kf.sample(0, [1, 2]),
+        kf.sample(2),
+    )[1:],
+    "pykalman: units that it copes with": lambda f: passes(
+        f.KalmanFilter(EYE, EYE, *[np.diag([1e6, 1e-6])] * 2), DATA
+    ),
     "pykalman: float32": lambda f: passes(f.KalmanFilter(TREND, LEVEL, SINGLE)),
     "pykalman: float32 in a list": lambda f: passes(f.KalmanFilter(TREND, LEVEL, [SINGLE] * 13)),
     "pykalman: float32 in a step": lambda f: f.KalmanFilter(TREND, LEVEL, SINGLE).filter_update(
@@ -123,6 +141,13 @@ CASES = {
     "quantecon: a constant's variance": lambda f: f.solve_discrete_lyapunov(
         0.5 * TREND + np.diag([0, 0.5]), np.diag([1.0, 0])
     ),
+    "quantecon: a small solution": lambda f: f.solve_discrete_riccati(0.01, 1, 5e-8, 1),
+    "quantecon: np.matrix": lambda f: (
+        f.solve_discrete_riccati(np.asmatrix(TREND), PUSH, EYE, 1),
+        f.solve_discrete_lyapunov(TREND / 2, np.asmatrix(EYE)),
+    ),
+    "quantecon: no limit on doublings": lambda f: f.solve_discrete_lyapunov(TREND / 2, EYE, np.inf),
+    "quantecon: a lost sum": lambda f: f.solve_discrete_lyapunov(TREND / 2, np.nan * EYE),
     "quantecon: a lost state": lambda f: (
         kf := f.Kalman(system()),
         kf.update(np.nan),

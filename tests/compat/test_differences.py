@@ -11,7 +11,7 @@ import fastkf as fk
 from fastkf.compat import _peers
 
 from .matching import assert_same
-from .sides import DATA, EYE, LEVEL, PUSH, TREND, Y, changed, sides, stepped, tracker
+from .sides import DATA, EYE, LEVEL, PUSH, TREND, Y, changed, sides, stepped, system, tracker
 
 COLUMNS = DATA[..., None]
 GAPPY = np.where(np.arange(14)[:, None, None] % 3 == 1, np.nan, COLUMNS)
@@ -160,6 +160,12 @@ CASES = {
         0 * EYE,
         0 * EYE,
     ),
+    "pykalman: a column": (
+        "is a column",
+        lambda f, v: np.ravel(twice(f.KalmanFilter(TREND, LEVEL), "filter_update", v, EYE)[0]),
+        COLUMNS[0],
+        DATA[0],
+    ),
     "pykalman: an unknown name": (
         "Choose from",
         lambda f, v: twice(f.KalmanFilter(em_vars=v), "em", Y, n_iter=1).filter(Y),
@@ -245,6 +251,43 @@ def test_variances_far_apart_all_count_in_the_likelihood():
     kf = tracker(sides("filterpy")[0], S=APART)
     found = once("singular", lambda: twice(kf, "log_likelihood_of", [3, 2.001]))
     assert found == pytest.approx(scipy.stats.norm.logpdf([2, 0.001], scale=[1e3, 1e-3]).sum())
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda kf, y: kf.filter(y)[0],
+        lambda kf, y: kf.smooth(y)[0],
+        lambda kf, y: kf.em(y, n_iter=2).smooth(y)[0],
+        lambda kf, y: np.asarray(kf.filter_update([0, 0], kf.transition_covariance, y[0])[0]),
+    ],
+)
+def test_pykalman_loses_a_series_in_small_units(call):
+    (ours, theirs), units = sides("pykalman"), np.array([1e9, 1e-2])
+    cov = np.diag(units**2)
+    kf = ours.KalmanFilter(EYE, EYE, cov, cov, initial_state_covariance=cov)
+    found = once("far apart", lambda: call(kf, DATA * units))
+    assert_same(found / units, call(theirs.KalmanFilter(EYE, EYE, EYE, EYE), DATA))
+
+
+def test_a_singular_innovation_variance():
+    """Two exact sensors of the sum of two states fix that sum."""
+    ours, x, H = sides("filterpy")[0], np.zeros(2), np.array([[1.0, 1], [2, 2]])
+    found = once("singular", lambda: looped(lambda: ours.update(x, EYE, [4, 8], 0 * EYE, H)))
+    assert_same(found, ([2, 2], EYE - 0.5))
+    kf = tracker(ours, P=np.diag([0.0, 1]), R=0 * EYE)
+    once("singular", lambda: twice(kf, "update_sequential", 0, 1.0))
+    assert_same((kf.x, kf.P), ([[1], [2]], np.diag([0, 1])))
+
+
+def test_quantecons_filter_leaves_out_what_is_masked():
+    ours, theirs = sides("quantecon")
+    kf, expected = ours.Kalman(changed(system(G=EYE, H=EYE), k=2)), theirs.Kalman(system())
+    rows = np.ma.array(DATA[:2], mask=[[0, 1], [1, 1]])
+    once("as missing", lambda: [kf.update(row) for row in rows])
+    expected.update(Y[0])
+    expected.filtered_to_forecast()
+    assert_same((kf.x_hat, kf.Sigma), (expected.x_hat, expected.Sigma))
 
 
 def test_an_observation_without_variance_is_not_in_the_likelihood():

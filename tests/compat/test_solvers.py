@@ -173,7 +173,8 @@ def test_a_fixed_trend_is_learnt_too():
 def test_a_constant_with_more_exact_series_than_shocks():
     """The first state is seen exactly, so only its shock is unknown."""
     a, b = np.array([[0.7, 0], [0.4, 1]]), np.array([[0.3, 1.1], [0.9, -0.6]])
-    x = our_quantecon.solve_discrete_riccati(a, b, np.diag([1.3, 0]), 1e-16 * np.eye(2))
+    with pytest.warns(fk.FastKFWarning, match="repeat each other"):
+        x = our_quantecon.solve_discrete_riccati(a, b, np.diag([1.3, 0]), 1e-16 * np.eye(2))
     assert_same(x, np.diag([1.3, 0]))
 
 

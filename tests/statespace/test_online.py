@@ -94,8 +94,16 @@ def test_filters_saved_in_format_1_still_load():
     for online in saved:
         online.predict()
         assert run(online, flow[online.period :]).loglike == pytest.approx(-633.4645636, abs=1e-7)
-    with pytest.raises(fk.InputError, match=r"format 2.*Upgrade"):
-        saved[0].__setstate__({"format": 2})
+    with pytest.raises(fk.InputError, match=r"format 3.*Upgrade"):
+        saved[0].__setstate__({"format": 3})
+
+
+def test_filters_saved_in_format_2_still_load():
+    """Local levels that saw ones, with steps' own variances. The file must never be rewritten."""
+    saved = pickle.loads((Path(__file__).parent / "online_format_2.pickle").read_bytes())
+    assert [online.__reduce__()[2]["format"] for online in saved] == [2, 2, 2]
+    found = [(online.period, online.mean.item(), online.cov.item()) for online in saved]
+    assert_allclose(found, [(2, 1, 2 / 3 + 3), (2, 1, 0), (0, 1, 2)], atol=1e-14)
 
 
 @pytest.mark.parametrize(

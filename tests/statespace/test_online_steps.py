@@ -158,3 +158,45 @@ def test_bad_matrices_change_nothing(given, message):
         online.update(value)
         online.predict()
     assert online.loglike == pytest.approx(model.loglike([1, 2, 4]))
+
+
+@pytest.mark.parametrize("save", SAVES, ids=["kept", "copied", "pickled"])
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_state_that_one_step_fixes_has_no_variance_later(save, noise):
+    """Two exact sensors leave round-off in P, which a later exact one must not divide by."""
+    for design in np.random.default_rng(0).normal(size=(20, 2, 1)):
+        model = fk.StateSpace(
+            transition=0.7,
+            design=design,
+            state_cov=0,
+            obs_cov=noise * np.eye(2),
+            initial=fk.Initial.known([0], [[1.3]]),
+        )
+        for sensors in np.array([1, 1]), np.array([1, np.nan]):
+            online, y = fk.OnlineFilter(model), design[:, 0] * sensors
+            exact = {"obs_cov": np.zeros((2, 2))} if noise else {}
+            online.predict(state_cov=0.3)
+            online = save(online)
+            online.update(y, **exact)
+            online.predict()
+            online.predict()
+            online.update(0.49 * y, **exact)
+            variance = design[0, 0] ** 2 * (0.49 * 1.3 + 0.3)
+            assert online.nobs == 1
+            assert online.loglike == pytest.approx(
+                -0.5 * (np.log(2 * np.pi * variance) + y[0] ** 2 / variance)
+            )
+
+
+@pytest.mark.parametrize("save", SAVES, ids=["kept", "copied", "pickled"])
+def test_a_copy_knows_the_shocks_that_led_into_its_period(save):
+    """The model has none, so only the step's own give its exact observation a variance."""
+    for z, shock in np.random.default_rng(0).uniform(0.5, 2, (20, 2)):
+        online = fk.OnlineFilter(fk.StateSpace(transition=0.7, design=z, state_cov=0, obs_cov=0))
+        online.update(z)
+        online.predict(state_cov=shock)
+        online, before = save(online), online.loglike
+        for state in 0.7, 0.49:
+            online.update(z * state)
+            online.predict()
+        assert online.loglike - before == pytest.approx(-0.5 * np.log(2 * np.pi * z * z * shock))
