@@ -15,6 +15,7 @@ from . import models
 from .dense import condition
 
 pytestmark = pytest.mark.kernel
+stored = pytest.mark.skipif(np.__version__ == "1.26.0", reason="it cannot unpickle NumPy 2 arrays")
 
 
 def run(online, y):
@@ -86,6 +87,7 @@ def test_a_saved_filter_does_not_grow_with_the_data():
     assert len(pickle.dumps(run(online, np.zeros(3000)))) == size
 
 
+@stored
 def test_filters_saved_in_format_1_still_load():
     """The file holds the Nile's local level in two periods. It must never be rewritten."""
     flow = fk.datasets.nile().to_numpy()
@@ -98,6 +100,7 @@ def test_filters_saved_in_format_1_still_load():
         saved[0].__setstate__({"format": 3})
 
 
+@stored
 def test_filters_saved_in_format_2_still_load():
     """Local levels that saw ones, with steps' own variances. The file must never be rewritten."""
     saved = pickle.loads((Path(__file__).parent / "online_format_2.pickle").read_bytes())
