@@ -211,7 +211,8 @@ def test_a_start_where_the_likelihood_is_level_but_not_highest():
     """At a quarter turn, it is even in the damping."""
     y = lfilter([1], [1, 0, 0.8], NOISE) + 0.1 * np.cumsum(CYCLE)
     results = fit(cycle(y), [0.1, 1, np.pi / 2, 0], cov_type="none")
-    assert results.llf > cycle(y).fit([0.1, 1, np.pi / 2, 0.5], disp=False).llf - 1e-5
+    others = [cycle(y).loglike([*results.params[:3], damping]) for damping in (0, 0.01, 0.1, 0.5)]
+    assert results.llf > max(others) - 1e-6
 
 
 def test_a_known_start_of_rank_one():
