@@ -1,8 +1,8 @@
 # The augmented filter, for periods that the univariate one must not take: while part of the state
 # is held as columns, and while an observation might have no variance at all.
 #
-# Needs arena, vectors, products, sparse, transition, system, observations, filter, columns,
-# deferred_collapse, round_off, totals and entries.
+# Needs arena, vectors, products, sparse, transition, system, observations, sums, filter, update,
+# columns, deferred_collapse, round_off, totals and entries.
 
 from libc.math cimport fabs, isfinite, log, sqrt
 

@@ -4,7 +4,7 @@
 # S a + S'^-1 Z'W e have loadings S and unit variance, and say all that y does about the state.
 # The rest of e'W e goes straight into the likelihood. The loops run along the series.
 #
-# Needs arena, vectors, products, ldl, system, start, observations and filter.
+# Needs arena, vectors, products, ldl, system, start, observations, sums and filter.
 
 from libc.math cimport log, sqrt
 

@@ -5,7 +5,7 @@
 # where P is the covariance of the filter that knows d. The root S is only ever multiplied, so a
 # variance that the data shrink by many orders keeps its digits.
 #
-# Needs arena, vectors, products, ldl, transition, system, observations, filter, columns,
+# Needs arena, vectors, products, ldl, transition, system, observations, update, columns,
 # deferred_collapse, augmented_filter, smoother and repair.
 
 from libc.math cimport fabs, sqrt

@@ -10,7 +10,7 @@
 # Reflections keep the rows few. They are spent once the result is well conditioned, or when the
 # data end. Until then, output comes from spending them on a copy.
 #
-# Needs arena, vectors, observations, filter and columns.
+# Needs arena, vectors, observations, sums and columns.
 
 from libc.math cimport fabs, log, sqrt
 

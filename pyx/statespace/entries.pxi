@@ -2,7 +2,7 @@
 # and the finite and diffuse parts of its variance. Both parts are zero for an entry that is
 # missing or has zero innovation variance, and F_inf is zero unless it identifies a direction.
 #
-# Needs arena, vectors, products, observations, filter, columns, deferred_collapse and
+# Needs arena, vectors, products, observations, sums, filter, columns, deferred_collapse and
 # augmented_filter.
 
 from simd cimport padded

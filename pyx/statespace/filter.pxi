@@ -1,14 +1,13 @@
 # The univariate filter, for periods in which no innovation can have zero or infinite variance.
 #
-#   update:   v = y - z'a,  F = z'Pz + h,  K = Pz / F,  a += K v,  P -= K (Pz)'
-#   predict:  a = c + T a,  P = T P T' + R Q R'
+# Each period is an update (update.pxi), and then a = c + T a,  P = T P T' + R Q R'.
 #
 # One inline body serves all sizes. It is called with literal sizes up to LARGEST_FIXED states.
 #
-# Needs arena, vectors, products, sparse, transition, relabel, system, start, observations,
-# collapse, steady_state and entries.
+# Needs arena, vectors, products, transition, relabel, system, start, observations, collapse, sums,
+# update, steady_state and entries.
 
-from libc.math cimport INFINITY, M_PI, fabs, log, sqrt
+from libc.math cimport INFINITY
 from libc.string cimport memcpy
 
 from simd cimport padded
@@ -24,24 +23,11 @@ cdef enum:
     BLOCK = 20  # observations that share one pass over the covariance
     SETTLE_PERIOD = 8  # complete periods between tests for the steady state
 
-cdef double LOG_TWO_PI = log(2 * M_PI)
-cdef double ROUND_OFF = 1.5e-14  # what a few steps can add to a covariance, as a share of it
-cdef double SHARP = 1e6  # an update that shrinks a variance this much is refined
-cdef double TOO_SHARP = 1e12  # and one that shrinks it this much leaves few digits
-
 
 cdef enum Phase:  # of a filter that reports each period, as its covariance settles
     MOVING
     SETTLING  # the next complete period's update is the one to repeat
     REPEATING  # state.cov stays the predicted P, and earlier_cov is the filtered one
-
-
-cdef struct Sums:
-    # -2 loglike = count log(2 pi) + log_det + log(product) + squares
-    idx count
-    double log_det
-    double product  # of variances not yet in log_det: a logarithm costs more than an update
-    double squares
 
 
 cdef struct Tape:
@@ -124,43 +110,6 @@ cdef int allocate_filter(Filter* f, Arena arena, const Model* s, idx kept_period
     return 0
 
 
-cdef inline bint add_variance(Sums* sums, double variance) noexcept nogil:
-    """Returns False unless the variance is positive and finite."""
-    cdef double running = sums.product * variance
-    if 1e-200 < running < 1e200:
-        sums.product = running
-        return True
-    sums.log_det += log(sums.product) + log(variance)
-    sums.product = 1
-    return 0 < variance < INFINITY
-
-
-cdef inline double loglike_of(const Sums* sums) noexcept nogil:
-    return 0 - 0.5 * (sums.count * LOG_TWO_PI + sums.log_det + log(sums.product) + sums.squares)
-
-
-cdef inline double close_period(Sums* overall, Sums* period) noexcept nogil:
-    """Move one period's sums into the overall ones, and return its log-likelihood."""
-    cdef double log_det = period.log_det + log(period.product)
-    cdef double result = 0 - 0.5 * (period.count * LOG_TWO_PI + log_det + period.squares)
-    overall.count += period.count
-    overall.log_det += log_det
-    overall.squares += period.squares
-    period[0] = Sums(0, 0, 1, 0)
-    return result
-
-
-cdef inline Sums negated(const Sums* sums) noexcept nogil:
-    return Sums(-sums.count, -sums.log_det, 1 / sums.product, -sums.squares)
-
-
-cdef inline void merge_sums(Sums* overall, const Sums* part) noexcept nogil:
-    overall.count += part.count
-    overall.log_det += part.log_det
-    overall.squares += part.squares
-    add_variance(overall, part.product)
-
-
 cdef inline idx begin_period(Filter* f, idx t, Entry** entries, double** gains,
                              idx m) noexcept nogil:
     """Put period t's observations on the tape, and return their number."""
@@ -216,133 +165,6 @@ cdef void fail(Filter* f, double variance, idx series) noexcept nogil:
 cdef void note_imprecision(Filter* f, idx t) noexcept nogil:
     if f.imprecise_period < 0:
         f.imprecise_period = t
-
-
-cdef void project(double* cov, const double* z, const double* gain, double error_variance,
-                  double* miss, idx m) noexcept nogil:
-    """Make cov z = K h by a change along K. With h = 0 that is L cov L', for L = I - K z'."""
-    times_row(miss, NULL, z, cov, m, False)
-    add_scaled(miss, -error_variance, gain, m)
-    add_scaled(miss, -0.5 * dot(miss, z, m), gain, m)
-    subtract_outer(cov, gain, miss, 1, m, False)
-    subtract_outer(cov, miss, gain, 1, m, False)
-
-
-cdef void refine_update(Filter* f, const Entry* entry, const double* gain) noexcept nogil:
-    """Restore P z = K h, which an update meets only to the round-off of the old P."""
-    mirror(f.state.cov, f.model.m)
-    project(f.state.cov, entry.z, gain, entry.error_variance, f.state.work, f.model.m)
-
-
-cdef inline bint is_sharp(const Model* s, const Entry* entry, double variance) noexcept nogil:
-    return variance > SHARP * entry.error_variance and (
-        entry.error_variance > 0 or variance > SHARP * s.least_noise[entry.series])
-
-
-cdef void finish_sharp_update(Filter* f, idx t, const Entry* entry,
-                              const double* gain) noexcept nogil:
-    cdef double noise = entry.error_variance
-    cdef idx j
-    for j in range(f.model.m):
-        noise += entry.z[j] * (entry.z[j] * f.model.shock_scale[j])
-    refine_update(f, entry, gain)
-    if f.model.m == 1 and fabs(f.model.forward.transposed[t * f.model.forward.step]) <= 1:
-        return  # the refined update of a lone state is exact, unless its mean has exploded
-    if 0 < TOO_SHARP * noise * entry.precision < 1:
-        note_imprecision(f, t)
-
-
-cdef void snap_covariance(Filter* f, const double* predicted) noexcept nogil:
-    """Zero what is left of a state that exact observations have fixed."""
-    cdef idx m = f.model.m, ld = padded(m), j, k
-    cdef double* cov = f.state.cov
-    cdef bint rooted = False
-    for j in range(m):
-        if cov[j * ld + j] > ROUND_OFF * predicted[j * (m + 1)]:
-            continue
-        if not rooted:
-            rooted = True
-            for k in range(m):
-                f.deviations[k] = sqrt(ROUND_OFF * fabs(predicted[k * (m + 1)]))
-        for k in range(m):
-            if fabs(cov[j * ld + k]) <= f.deviations[j] * f.deviations[k]:
-                cov[j * ld + k] = cov[k * ld + j] = 0
-
-
-cdef void state_covariances(Filter* f, const Entry* entries, idx count) noexcept nogil:
-    """f.covariances = Z P, skipping the zeros of Z where that pays."""
-    cdef idx m = f.model.m, ld = padded(m), i
-    cdef const Rows* rows = &f.model.sparse_design
-    if rows.start != NULL and entries.series != COLLAPSED and (
-            count == 1 or 4 * rows.start[f.model.p] < f.model.p * m):
-        for i in range(count):
-            times_sparse_row(f.covariances + i * ld, rows, entries[i].series, f.state.cov, m)
-    elif count == 1:
-        times_row(f.covariances, NULL, entries.z, f.state.cov, m, False)
-    else:
-        for i in range(count):
-            copy(f.block_design + i * ld, entries[i].z, m)
-        product(f.covariances, NULL, 1, by_rows(f.block_design, ld), f.state.cov, count, m, m)
-
-
-cdef inline void clear_observed_state(Filter* f, idx series) noexcept nogil:
-    """A state seen without error has a row of exact zeros, which the transition can skip."""
-    cdef const Rows* z = &f.model.sparse_design
-    if z.start != NULL and z.start[series + 1] == z.start[series] + 1:
-        clear(f.state.cov + z.columns[z.start[series]] * padded(f.model.m), f.model.m)
-
-
-cdef inline void update_mean(double* mean, Sums* sums, Entry* entry, const double* gain, idx m,
-                             bint fixed) noexcept nogil:
-    cdef double innovation = entry.value - short_dot(entry.z, mean, m, fixed)
-    entry.value = innovation
-    sums.squares += innovation * (innovation * entry.precision)
-    add_scaled(mean, innovation, gain, m)
-
-
-cdef inline bint update(Filter* f, Sums* sums, idx t, Entry* entries, double* gains, idx count,
-                        idx m, bint fixed) noexcept nogil:
-    """Condition on a period's entries. Larger models change P once per block of them."""
-    cdef idx ld = padded(m), size, i, j
-    cdef double* cov = f.state.cov
-    cdef double* covariances = f.covariances
-    cdef double* row
-    cdef double[BLOCK] overlaps
-    cdef double variance
-    cdef bint sharp = False
-    sums.count += count
-    while count > 0:
-        size = 1 if fixed else min(count, <idx>BLOCK)
-        if fixed:
-            times_row(covariances, NULL, entries.z, cov, m, True)
-        else:
-            state_covariances(f, entries, size)
-        for i in range(size):
-            row = covariances + i * ld
-            if i > 0:  # P does not know of the block's earlier entries yet
-                for j in range(i):
-                    overlaps[j] = dot(entries[i].z, gains + j * ld, m)
-                product(row, row, -1, by_rows(overlaps, 0), covariances, 1, i, m)
-            variance = short_dot(entries[i].z, row, m, fixed) + entries[i].error_variance
-            entries[i].precision = 1 / variance
-            scale(gains + i * ld, entries[i].precision, row, m)
-            update_mean(f.state.mean, sums, entries + i, gains + i * ld, m, fixed)
-            if not add_variance(sums, variance):
-                fail(f, variance, entries[i].series)
-                return False
-            sharp = is_sharp(f.model, entries + i, variance)
-            if sharp:
-                size = i + 1
-                break
-        subtract_symmetric(cov, gains, covariances, size, m, fixed)
-        if not fixed and size == 1 and entries.error_variance == 0:
-            clear_observed_state(f, entries.series)
-        if sharp:
-            finish_sharp_update(f, t, entries + size - 1, gains + (size - 1) * ld)
-        entries += size
-        gains += size * ld
-        count -= size
-    return True
 
 
 cdef inline void filter_periods(Filter* f, idx stop, idx m, bint fixed) noexcept nogil:

@@ -1,7 +1,7 @@
 # What every pass over a data set shares: its state, its findings, and its turns for Ctrl-C.
 #
-# Needs arena, system, observations, collapse, filter, columns, deferred_collapse, augmented_filter,
-# smoother and column_smoother.
+# Needs arena, system, observations, collapse, sums, filter, columns, deferred_collapse,
+# augmented_filter, smoother and column_smoother.
 
 cimport cython
 cimport numpy as cnp

@@ -4,7 +4,7 @@
 # moves. Only the few "fresh" states are computed, into the slots that fall free. A period then
 # costs one pass over P, for the update, where sparse.pxi needs another to shift it.
 #
-# Needs arena, vectors, products, sparse, transition, system, observations and filter.
+# Needs arena, vectors, products, sparse, transition, system, observations, sums, filter and update.
 
 from libc.math cimport INFINITY
 

@@ -8,7 +8,7 @@
 # series that the filter uses are not invertible and the rest have zero innovation variance.
 # The gain of the drift lets those take that error out, which in exact arithmetic changes nothing.
 #
-# Needs arena, vectors, products, ldl, transition, system, observations, filter, columns and
+# Needs arena, vectors, products, ldl, transition, system, observations, filter, update, columns and
 # deferred_collapse.
 
 from libc.math cimport INFINITY, fabs, sqrt

@@ -71,6 +71,50 @@ def simulate_states(System system not None, cnp.ndarray starts not None,
     return outputs["states"]
 
 
+cdef bint cholesky(double* root, const double* cov, idx size, double least) noexcept nogil:
+    """Returns False if a pivot has at most the share `least` of its variance."""
+    cdef idx i, j, k
+    cdef double rest
+    for i in range(size):
+        for j in range(i + 1):
+            rest = cov[i * size + j]
+            for k in range(j):
+                rest -= root[i * size + k] * root[j * size + k]
+            if j < i:
+                root[i * size + j] = rest / root[j * (size + 1)]
+            elif rest > least * cov[i * (size + 1)] or size == 1 and rest == 0:
+                root[i * (size + 1)] = sqrt(rest)
+            else:
+                return False
+    return True
+
+
+def colour(cnp.ndarray normals not None, cnp.ndarray covariances not None, double least):
+    """(1, n, size): n rows of normals, each times the Cholesky factor of its small covariance.
+
+    There is one covariance, or n. None where cholesky() fails.
+    """
+    cdef idx count = len(covariances), size = cnp.PyArray_DIM(covariances, covariances.ndim - 1)
+    cdef idx n = cnp.PyArray_SIZE(normals) // max(size, 1), t, i, j
+    if count != 1 and count != n:
+        raise ValueError("the covariances do not cover these periods")
+    cdef const double* cov = buffer_of(covariances, count * size * size)
+    cdef const double* normal = buffer_of(normals, n * size)
+    cdef dict outputs = {}
+    cdef double* draws = new_output(outputs, "draws", 1, n, size)
+    cdef double* root = new_output(outputs, "root", size, size)
+    cdef double total
+    for t in range(n):
+        if t < count and not cholesky(root, cov + t * size * size, size, least):
+            return None
+        for i in range(size):
+            total = 0
+            for j in range(i + 1):
+                total += root[i * size + j] * normal[t * size + j]
+            draws[t * size + i] = total
+    return outputs["draws"]
+
+
 cdef void replay_errors(Filter* f, const Augmented* k, double* row, double* errors,
                         const double* start_root, const double* start, const double* shocks,
                         const double* normals, idx n) noexcept nogil:

@@ -4,7 +4,7 @@
 # go on varying. "Stopped" means to within round-off, so the shortcut changes no digit that the
 # full recursion has right. A filter that reports each period just repeats one update.
 #
-# Needs arena, vectors, products, ldl, transition, system, observations and filter.
+# Needs arena, vectors, products, ldl, transition, system, observations, sums, filter and update.
 
 from libc.math cimport fabs, log, sqrt
 

@@ -6,8 +6,8 @@
 # That System pairs the shocks that lead into a period with the period's observations, so it knows
 # whether an innovation can have zero variance. If one can, the augmented filter takes over again.
 #
-# Needs arena, vectors, transition, system, observations, filter, columns, deferred_collapse,
-# round_off and augmented_filter.
+# Needs arena, vectors, transition, system, observations, sums, filter, update, columns,
+# deferred_collapse, round_off and augmented_filter.
 
 cimport numpy as cnp
 from cpython.float cimport PyFloat_AS_DOUBLE

@@ -2,7 +2,7 @@
 #
 # Each evaluation packs the model afresh, in memory that the first few have left behind.
 #
-# Needs arena, vectors, ldl, covariance, system, stationary, filter, totals, augmented_filter,
+# Needs arena, vectors, ldl, covariance, system, stationary, sums, filter, totals, augmented_filter,
 # gradient_terms, gradient, passes and checkpoints.
 
 cimport cython

@@ -1,6 +1,7 @@
 """Results whose rarely read attributes are computed when something first asks for them."""
 
 from collections.abc import Callable, Iterable
+from threading import RLock
 from typing import Any, SupportsIndex
 
 from statsmodels.tsa.statespace.kalman_smoother import SmootherResults
@@ -9,6 +10,14 @@ _set_class = object.__dict__["__class__"].__set__
 _state_of = next(vars(c)["__dict__"] for c in SmootherResults.__mro__ if "__dict__" in vars(c))
 
 Recipe = Callable[[], dict[str, Any]]
+
+
+class _Recipes(dict[str, Recipe]):
+    """They share arrays and work in place, so one thread at a time may run them."""
+
+    def __init__(self, recipes: dict[str, Recipe]) -> None:
+        super().__init__(recipes)
+        self.lock = RLock()
 
 
 class _Deferred(SmootherResults):  # type: ignore[misc]
@@ -32,13 +41,14 @@ class _Deferred(SmootherResults):  # type: ignore[misc]
     def __getattr__(self, name: str) -> Any:
         state = _state_of.__get__(self)
         recipes = state.get("_fastkf_recipes", {})
-        if (recipe := recipes.get(name)) is not None:
-            for other, value in recipe().items():
-                if other in recipes:
-                    state.setdefault(other, value)
-                    recipes.pop(other, None)
-            if not recipes:
-                _settle(self)
+        if name in recipes:
+            with recipes.lock:
+                found = recipes[name]() if name in recipes else {}
+                for other in found.keys() & recipes.keys():
+                    state.setdefault(other, found[other])
+                    del recipes[other]
+                if not recipes:
+                    _settle(self)
         return object.__getattribute__(self, name)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
@@ -54,7 +64,8 @@ def _settle(results: Any) -> None:
 def defer(results: Any, groups: Iterable[tuple[Iterable[str], Recipe]]) -> None:
     """Each recipe returns at least the attributes that are named with it."""
     state = vars(results)
-    recipes = state["_fastkf_recipes"] = {name: make for names, make in groups for name in names}
+    recipes = {name: make for names, make in groups for name in names}
+    state["_fastkf_recipes"] = _Recipes(recipes)
     for name in recipes:
         state.pop(name, None)
     _set_class(results, _Deferred)

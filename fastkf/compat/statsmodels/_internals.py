@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 
@@ -17,7 +18,8 @@ def replay(ssm: Any, call: Skipped | None) -> None:
     if call is None:
         return
     present = {name: getattr(ssm, name) for name in call.inputs}
-    vars(ssm).update(call.inputs)
+    for name, value in call.inputs.items():
+        vars(ssm)[name] = np.asfortranarray(value) if isinstance(value, np.ndarray) else value
     try:
         getattr(SimulationSmoother, call.step)(ssm)
     finally:

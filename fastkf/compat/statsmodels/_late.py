@@ -35,6 +35,7 @@ def _from_filter(name: str) -> Any:
 
 
 class LateResults(MLEResults):  # type: ignore[misc]
+    _states: Any
     data: Any
     filter_results: Any
 
@@ -45,6 +46,7 @@ class LateResults(MLEResults):  # type: ignore[misc]
     smoothed_state_disturbance_cov = _from_filter(DISTURBANCES[4])
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
+        self._states = None  # a class that calls MLEResults.__init__ by name gets nothing late
         super().__init__(*arguments, **options)
         if isinstance(self.filter_results, _WithoutDisturbances):
             self.data, self.filter_results = self.model.data, self.filter_results.results
@@ -53,7 +55,7 @@ class LateResults(MLEResults):  # type: ignore[misc]
 
     def _get_robustcov_results(self, cov_type: str = "opg", **options: Any) -> Any:
         """The last call that `__init__` makes on these results, before it labels the states."""
-        building = "_states" not in vars(self) and _is_stock(self, "_get_robustcov_results")
+        building = _is_building(self) and _is_stock(self, "_get_robustcov_results")
         if building and cov_type == "opg" and _is_uninformative(self):
             self._cache["cov_params_opg"] = np.empty(0)  # so that only its description is made
             super()._get_robustcov_results(cov_type, **options)
@@ -67,7 +69,7 @@ class LateResults(MLEResults):  # type: ignore[misc]
 
     @cached_property
     def cov_params_default(self) -> Any:
-        if "_states" not in vars(self):
+        if vars(self).get("_states") is None:
             raise AttributeError("cov_params_default")
         try:
             return self.cov_params_opg
@@ -88,6 +90,10 @@ class LateResults(MLEResults):  # type: ignore[misc]
     def __getstate__(self) -> Any:
         _complete(self)
         return super().__getstate__()
+
+
+def _is_building(results: Any) -> bool:
+    return vars(results).get("_states", False) is None
 
 
 def _is_stock(results: Any, name: str) -> bool:

@@ -1,4 +1,7 @@
-"""`ssm.filter` and `ssm.smooth`."""
+"""`ssm.filter` and `ssm.smooth`.
+
+Deferred attributes come from a second run, since the caller may write in the arrays of the first.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -8,6 +11,7 @@ from statsmodels.tsa.statespace import kalman_filter as flags
 from statsmodels.tsa.statespace import kalman_smoother as outputs
 
 from fastkf._arrays import Array, writable
+from fastkf._kernels.kalman import Run
 from fastkf.compat.statsmodels import _likelihood, _results, _workings
 from fastkf.compat.statsmodels._deferred import Recipe, defer
 from fastkf.compat.statsmodels._dispatch import Dispatcher
@@ -50,10 +54,35 @@ def _joined(
     return lambda: _results.join(((part, find(part)) for part in stretches()), n, memory)
 
 
+def _once(stretches: Stretches) -> Stretches:
+    found: list[Stretch] = []
+
+    def kept() -> list[Stretch]:
+        if not found:
+            found[:] = stretches()
+        return found
+
+    return kept
+
+
+def _smooth(model: Model, y: Array, *choices: bool) -> tuple[Run, dict[str, Array]]:
+    run = model.run(y)
+    arrays = run.smooth_steps(*choices)
+    _likelihood.check(run)
+    for array in arrays.values():
+        writable(array)
+    return run, arrays
+
+
 def _information(model: Model, y: Array) -> dict[str, Any]:
-    arrays = model.run(y).smooth_steps(True, False, True)
-    writable(arrays["information"])
+    arrays = _smooth(model, y, True, False, True)[1]
     return _results.state_attributes(arrays, outputs.SMOOTHER_DISTURBANCE_COV)
+
+
+def _disturbances(stretches: Stretches, shocks: list[Array], wanted: int) -> dict[str, Any]:
+    (stretch,), (selection, cov) = stretches(), shocks
+    found = _results.disturbance_attributes(stretch, selection, cov, wanted)
+    return dict.fromkeys(DISTURBANCES) | found
 
 
 class FastOutput(Dispatcher):
@@ -93,12 +122,12 @@ class FastOutput(Dispatcher):
         conserve = bool(memory & _LARGE)
         stretches: Stretches
         stretches = partial(filter_stretches, model, task.y, self.filter_univariate, conserve)
-        if not conserve:
-            stretches = list(stretches()).copy
         if memory & _LARGE == _LARGE:
             parts = filter_stretches(model, task.y, self.filter_univariate, True, covariances=False)
         else:
             parts = iter(stretches())
+        if not conserve:
+            stretches = _once(stretches)
         results, groups = self._filter_results("filter", task, scale, parts, stretches, memory)
         defer(results, groups)
         return results
@@ -116,23 +145,20 @@ class FastOutput(Dispatcher):
         if task.concentrated and not whole:
             raise Unsupported("the scale is concentrated out without the filter's results")
         model, scale = _likelihood.at_best_scale(task)
-        run, by_entry = model.run(task.y), bool(whole or wanted & _DISTURBANCES)
+        y, told, by_entry = task.y, self.filter_univariate, bool(whole or wanted & _DISTURBANCES)
         lags = bool(wanted & outputs.SMOOTHER_STATE_AUTOCOV)
         covariances = bool(wanted & _results.COVARIANCES or model.diffuse_states)
-        arrays = run.smooth_steps(covariances, lags, by_entry)
-        _likelihood.check(run)
-        for array in arrays.values():
-            writable(array)
+        run, arrays = _smooth(model, y, covariances, lags, by_entry)
         stretches: Stretches
         if by_entry:
-            stretches = [Stretch(model, task.y, run, arrays, 0, self.filter_univariate)].copy
+            again = partial(_smooth, model, y, covariances, False, True)
+            stretches = _once(lambda: [Stretch(model, y, *again(), 0, told)])
         else:
-            stretches = partial(filter_stretches, model, task.y, self.filter_univariate, False)
+            stretches = partial(filter_stretches, model, y, told, False)
         memory = self.conserve_memory
         if whole:
-            results, groups = self._filter_results(
-                "smooth", task, scale, stretches(), stretches, memory
-            )
+            parts = [Stretch(model, y, run, arrays, 0, told)]
+            results, groups = self._filter_results("smooth", task, scale, parts, stretches, memory)
         else:
             results, groups = self._new_results("smooth", task, memory, arrays["loglike_obs"]), []
             results.nobs_diffuse = run.diffuse_periods
@@ -141,14 +167,12 @@ class FastOutput(Dispatcher):
         state |= _results.state_attributes(arrays, wanted) | dict.fromkeys(_DIFFUSE_ESTIMATORS)
         state["_SmootherResults__smoothed_state_autocovariance"] = {}
         if wanted & _DISTURBANCES:
-            selection, cov = (m.transpose(2, 0, 1) for m in (results.selection, results.state_cov))
-            (stretch,) = stretches()
-            find = partial(_results.disturbance_attributes, stretch, selection, cov, wanted)
-            groups.append((DISTURBANCES, lambda: dict.fromkeys(DISTURBANCES) | find()))
+            shocks = [m.transpose(2, 0, 1).copy() for m in (results.selection, results.state_cov)]
+            groups.append((DISTURBANCES, partial(_disturbances, stretches, shocks, wanted)))
         n = self.nobs
         groups.append((["innovations_transition"], _joined(stretches, _workings.closed_loop, n, 0)))
         if wanted & _results.COVARIANCES and not by_entry:
-            groups.append((_INFORMATION, partial(_information, model, task.y)))
+            groups.append((_INFORMATION, partial(_information, model, y)))
         if by_entry and run.diffuse_periods:
             estimators = _joined(stretches, _workings.diffuse_estimators, n, 0)
             groups.append((_DIFFUSE_ESTIMATORS, estimators))

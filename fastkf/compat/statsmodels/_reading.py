@@ -45,7 +45,8 @@ def read_data(ssm: Any, stepping: bool = False) -> Array:
         raise Unsupported("the data are absent or complex")
     copies = ssm._representations
     if "d" not in copies and ssm.prefix == "d":
-        ssm._initialize_representation()
+        # It replaces a copy of the wrong shape when it needs the matrices.
+        copies["d"] = dict.fromkeys(ssm.shapes, np.empty(0)) | {"obs": ssm.obs.astype(np.float64)}
     y: Array = copies["d"]["obs"] if "d" in copies else ssm.endog
     if stepping and "z" in copies and not np.array_equal(copies["z"]["obs"], y, equal_nan=True):
         raise Unsupported("the data change with the parameters")
@@ -66,7 +67,8 @@ def stacks(ssm: Any) -> list[Any]:
 
 def read_model(ssm: Any, views: list[Any], *, real_part: bool = False) -> Model:
     try:
-        copies = [finite_copy(view.real if real_part else view, "") for view in views]
+        views = [view.real for view in views] if real_part else views
+        copies = [finite_copy(v, "") if (c := kalman.plain_copy(v)) is None else c for v in views]
     except InputError:
         raise Unsupported("a matrix is complex or not finite") from None
     transition, design, selection, state_cov, obs_cov, state_intercept, obs_intercept = copies

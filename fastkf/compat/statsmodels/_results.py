@@ -124,8 +124,7 @@ def disturbance_attributes(
     if wanted & outputs.SMOOTHER_DISTURBANCE:
         weighted = arrays["smoothing_errors"]  # u = F⁻¹ v − K'r
         errors = times(stretch.model.obs_cov, weighted) * stretch.seen
-        weighted[stretch.sequential] = 0
-        stacks["smoothing_error"] = weighted
+        stacks["smoothing_error"] = np.where(stretch.sequential[:, None], 0.0, weighted)
         stacks["smoothed_measurement_disturbance"] = errors
         stacks["smoothed_state_disturbance"] = times(loadings, arrays["scores"])
     if wanted & outputs.SMOOTHER_DISTURBANCE_COV:

@@ -27,6 +27,7 @@ from fastkf.compat.statsmodels._record import Unsupported
 _SIGNATURE = signature(peer.SimulationSmoothResults.simulate)
 _OPTIONS = {"simulation_output", SEED, *VARIATES, *[f"pretransformed_{name}" for name in VARIATES]}
 _VARIANTS = flags.FILTER_CONVENTIONAL | flags.FILTER_UNIVARIATE | flags.FILTER_CONCENTRATED
+_FEW = 8  # variables, up to which a plain loop is quicker than a call of LAPACK
 _LEAST_PIVOT = 1e-6  # of a variance; below it, a factor shows the round-off of its covariance
 
 
@@ -102,24 +103,21 @@ def _read(smoother: Any, options: dict[str, Any]) -> Task:
 def _simulate(smoother: Any, options: dict[str, Any]) -> None:
     ssm, task = smoother.model, _read(smoother, options)
     model, y = task.model, task.y
-    selection, state_cov = [view.astype(np.float64) for view in task.shocks]
+    selection, state_cov = [view.astype(np.float64, order="C") for view in task.shocks]
     (n, p), (m, r) = y.shape, selection.shape[1:]
     given = sources(options, VARIATES)
     errors, shocks, start = variates = _variates(
         smoother, given, options.get(SEED), (n * p, n * r, m)
     )
-    factors = (
-        None if given[0].final else _draws.roots(model.obs_cov, "the measurement errors"),
-        None if given[1].final else _draws.roots(state_cov, "the state shocks"),
-    )
-    errors, shocks = _draws.coloured(errors, factors[0], p), _draws.coloured(shocks, factors[1], r)
+    errors = _coloured(errors, model.obs_cov, given[0].final, "the measurement errors")
+    shocks = _coloured(shocks, state_cov, given[1].final, "the state shocks")
 
     # The start's mean goes into the path if the data have gaps, and else into the smoother.
     gaps = smoother._simulation_smoother.has_missing
     if not given[2].final:
-        start = start @ _start_root(ssm, model).T
+        start = _start_error(ssm, model.cov, start)
         if gaps:
-            start += model.mean
+            start = start + model.mean
     generated = errors.copy()
     states = writable(_draws.propagate(kalman.System(*model), selection, start, shocks, generated))
     states, generated, errors, shocks = states[0], generated[0], errors[0], shocks[0]
@@ -156,28 +154,43 @@ def _simulate(smoother: Any, options: dict[str, Any]) -> None:
 def _variates(
     smoother: Any, origins: list[Source], seed: Any, sizes: tuple[int, ...]
 ) -> list[Array]:
+    generator = getattr(smoother, SEED) if seed is None else _draws.generator_of(seed)
+    if all([source.given is None for source in origins]):
+        normals, first, second = generator.standard_normal((1, sum(sizes))), sizes[0], -sizes[2]
+        return [normals[:, :first], normals[:, first:second], normals[:, second:]]
     given = [
         None if source.given is None else _draws.read_variates(source.given, size)
         for source, size in zip(origins, sizes, strict=True)
     ]
-    generator = getattr(smoother, SEED) if seed is None else _draws.generator_of(seed)
     return _draws.draw(generator, given, sizes, 1)
 
 
-def _start_root(ssm: Any, model: Model) -> Array:
-    cov = model.cov
+def _quickly_coloured(normals: Array, covariances: Array) -> Array | None:
+    return kalman.colour(normals, covariances, _LEAST_PIVOT) if len(covariances.T) <= _FEW else None
+
+
+def _coloured(normals: Array, covariances: Array, final: bool, name: str) -> Array:
+    if not final and (draws := _quickly_coloured(normals, covariances)) is not None:
+        return writable(draws)
+    factors = None if final else _draws.roots(covariances, name)
+    return _draws.coloured(normals, factors, covariances.shape[1])
+
+
+def _start_error(ssm: Any, cov: Array, normals: Array) -> Any:
+    if (draws := _quickly_coloured(normals, cov[None])) is not None:
+        return draws[0]
     if len(cov) > 1 and any(b.initialization_type == "stationary" for _, b in start_blocks(ssm)):
         root, failed = _draws.dpotrf(cov, lower=True)
         if not failed and (root.diagonal() ** 2 > _LEAST_PIVOT * cov.diagonal()).all():
-            return root  # type: ignore[no-any-return]
+            return normals @ root.T
         cov = _draws.own_start(ssm)[1]
-    return _draws.roots(cov[None], "the initial state")[0]  # type: ignore[no-any-return]
+    return normals @ _draws.roots(cov[None], "the initial state")[0].T
 
 
 def _smooth(model: Model, y: Array, mean: Array) -> tuple[Array, Array]:
     """The smoothed states and r, without the intercepts."""
     zeros = np.zeros((1, len(mean))), np.zeros((1, y.shape[1]))
-    run = Model(*model[:4], *zeros, mean, *model[7:]).run(y)
+    run = kalman.Run(kalman.System(*model[:4], *zeros, mean, *model[7:]), y)
     arrays = run.smooth_steps(covariances=False, lags=False, by_entry=False)
     _likelihood.check(run)
     if run.unidentified + run.forgotten:
