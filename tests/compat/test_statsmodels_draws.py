@@ -11,9 +11,10 @@ from statsmodels.tsa import api as tsa
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import fastkf as fk
+from fastkf._kernels import kalman
 from fastkf.compat.statsmodels._draws import SEED
 
-from .matching import assert_same
+from .matching import assert_same, covariance
 from .statsmodels_models import CYCLE, EXOG, GAPPY, LEVEL, MODELS, PANEL, QUIET_PEER, N, Random
 
 pytestmark = [*QUIET_PEER, pytest.mark.kernel]
@@ -249,3 +250,37 @@ def test_copies_pickles_and_the_end_of_a_block():
     loaded = pickle.loads(pickle.dumps(fast))
     assert_same(*[model.simulate([0.5, 1], 5, **{SEED: 2}) for model in (loaded, plain)])
     assert paths(loaded) == {("simulate", "fastkf")}
+
+
+def test_writing_in_a_draw_leaves_its_disturbances_alone():
+    plain, fast, _ = pair(lambda: tsa.UnobservedComponents(CYCLE, "llevel"))
+    theirs, ours = (model.simulation_smoother(**{SEED: 1}) for model in (plain, fast))
+    theirs.simulate()
+    ours.simulate()
+    ours.generated_measurement_disturbance[:] = ours.generated_state_disturbance[:] = 0
+    for name in "simulated_measurement_disturbance", "simulated_state_disturbance":
+        assert_same(getattr(ours, name), getattr(theirs, name), 1e-8)
+
+
+@pytest.mark.parametrize("count", [1, 5])
+@pytest.mark.parametrize("size", [1, 2, 7])
+def test_the_kernel_colours_normals_with_choleskys_factor(size, count):
+    rng = np.random.default_rng(size)
+    normals, covs = rng.normal(size=(5, size)), covariance(rng, size, count)
+    exact = (np.linalg.cholesky(covs) @ normals[..., None])[None, ..., 0]
+    assert_allclose(kalman.colour(normals, covs, 1e-6), exact, rtol=0, atol=1e-13)
+    covs[-1] = 1 if size > 1 else -1
+    assert kalman.colour(normals, covs, 1e-6) is None
+    with pytest.raises(ValueError, match="do not cover"):
+        kalman.colour(normals, covariance(rng, size, 4), 1e-6)
+
+
+def test_an_exact_start_that_we_made_draws_its_stationary_states_rightly():
+    model = fk.accelerate(tsa.SARIMAX(LEVEL, order=(1, 1, 0)), exact_diffuse=True)
+    params, deviation = [0.6, 16], 5
+    zeros = {"measurement_shocks": np.zeros(1), "state_shocks": np.zeros(1)}
+    first = model.simulate(params, 1, **zeros, **{SEED: np.random.default_rng(0)})
+    assert_allclose(first, deviation * np.random.default_rng(0).standard_normal(2)[1])
+    smoother = model.simulation_smoother()
+    smoother.simulate(initial_state_variates=np.ones(2))
+    assert_allclose(smoother.generated_state[:, 0], [0, deviation])

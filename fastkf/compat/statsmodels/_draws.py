@@ -78,6 +78,13 @@ def roots(covariances: Array, name: str) -> Array:
     return np.array([_root(cov, name) for cov in covariances])
 
 
+def start_root(ssm: Any, cov: Array) -> Array:
+    """Only statsmodels' own starts keep its factor, which fails at the first diffuse state."""
+    idle = (cov.diagonal() == 0) & ssm._exact_diffuse
+    root: Array = roots((cov + np.diag(idle))[None], "the initial state")[0] - np.diag(idle)
+    return root
+
+
 def _root(cov: Array, name: str) -> Array:
     root: Array
     root, failed = dpotrf(cov, lower=True)

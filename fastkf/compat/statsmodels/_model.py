@@ -15,6 +15,7 @@ from fastkf.compat.statsmodels._covariance import FastCovariance
 from fastkf.compat.statsmodels._derivatives import FastDerivatives
 from fastkf.compat.statsmodels._factor import FastFactor
 from fastkf.compat.statsmodels._fit import FastFit
+from fastkf.compat.statsmodels._internals import leave_pending
 from fastkf.compat.statsmodels._late import LateResults
 from fastkf.compat.statsmodels._simulation import FastSimulate
 from fastkf.compat.statsmodels._smoother import FastSmoother
@@ -98,6 +99,7 @@ def attach(model: Any, borrow: bool = False, exact_diffuse: bool = False) -> Non
 
 def detach(part: Any) -> None:
     if isinstance(part, FastSmoother):
+        leave_pending(part)
         part.__dict__.pop("_notes", None)
         if part.__dict__.pop("_exact_diffuse", False):
             make_start_exact(part)

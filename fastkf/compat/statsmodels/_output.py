@@ -16,7 +16,13 @@ from fastkf.compat.statsmodels import _likelihood, _results, _workings
 from fastkf.compat.statsmodels._deferred import Recipe, defer
 from fastkf.compat.statsmodels._dispatch import Dispatcher
 from fastkf.compat.statsmodels._frozen import new_results
-from fastkf.compat.statsmodels._internals import FilterStandIn, Skipped, inputs_of, replay
+from fastkf.compat.statsmodels._internals import (
+    FilterStandIn,
+    Skipped,
+    inputs_of,
+    replay,
+    start_afresh,
+)
 from fastkf.compat.statsmodels._late import DISTURBANCES
 from fastkf.compat.statsmodels._likelihood import Task
 from fastkf.compat.statsmodels._reading import Model
@@ -233,6 +239,10 @@ class FastOutput(Dispatcher):
         if gaps:
             groups.append((_MISSING, _joined(stretches, _workings.observed_first, n, memory)))
         return results, groups
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._notes.skipped_filter = self._notes.skipped_smoother = start_afresh(self)
 
     def _filter(self, *arguments: Any, **options: Any) -> Any:
         if self.prefix == "d":

@@ -53,7 +53,7 @@ class Paths:
         self.start = None
         if not start.final:
             mean, cov = _draws.own_start(ssm)
-            self.start = mean, _draws.roots(cov[None], "the initial state")[0]
+            self.start = mean, _draws.start_root(ssm, cov)
         zeros = np.zeros((1, m, m))  # the covariances are already in the factors
         self.system = kalman.System(
             transition, design, zeros, np.eye(p)[None], c, d, zeros[0, 0], zeros[0], []
@@ -153,7 +153,7 @@ def _simulate(model: Any, first: int, call: dict[str, Any]) -> Array:
     # A copy of the representation costs more than most paths do.
     if matrices or not start.final or (beyond and any(len(view) > 1 for view in stacks(ssm))):
         ssm = ssm.extend(np.zeros((beyond, ssm.k_endog)), first, first + n - beyond, **matrices)
-        first = 0
+        first, ssm._exact_diffuse = 0, model.ssm._exact_diffuse
     count = 1 if call["repetitions"] is None else call["repetitions"]
     draws = np.empty((n, ssm.k_endog, count))
     origins = [errors, shocks, start]

@@ -140,8 +140,8 @@ def _simulate(smoother: Any, options: dict[str, Any]) -> None:
                 options |= {name: values[0], f"pretransformed_{name}": source.final}
             raise
     vars(smoother).update(
-        _generated_measurement_disturbance=errors,
-        _generated_state_disturbance=shocks,
+        _generated_measurement_disturbance=errors.copy(),
+        _generated_state_disturbance=shocks.copy(),
         _generated_obs=generated.T,
         _generated_state=states.T,
         _simulated_state=(states[:n] + means).T if output & peer.SIMULATION_STATE else None,
@@ -171,7 +171,7 @@ def _quickly_coloured(normals: Array, covariances: Array) -> Array | None:
 
 def _coloured(normals: Array, covariances: Array, final: bool, name: str) -> Array:
     if not final and (draws := _quickly_coloured(normals, covariances)) is not None:
-        return writable(draws)
+        return draws
     factors = None if final else _draws.roots(covariances, name)
     return _draws.coloured(normals, factors, covariances.shape[1])
 
@@ -184,7 +184,7 @@ def _start_error(ssm: Any, cov: Array, normals: Array) -> Any:
         if not failed and (root.diagonal() ** 2 > _LEAST_PIVOT * cov.diagonal()).all():
             return normals @ root.T
         cov = _draws.own_start(ssm)[1]
-    return normals @ _draws.roots(cov[None], "the initial state")[0].T
+    return normals @ _draws.start_root(ssm, cov).T
 
 
 def _smooth(model: Model, y: Array, mean: Array) -> tuple[Array, Array]:
