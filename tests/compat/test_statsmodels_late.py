@@ -141,6 +141,6 @@ def test_weights_outlive_a_block_and_a_pickle(block, way, read):
     elif way == "draw":
         ours.model.simulation_smoother().simulate()
     theirs = smoothed(lambda model: model)
-    if block and way in ("pickle", "deepcopy"):  # a plain copy shares the errors of statsmodels'
-        theirs = copy.deepcopy(theirs)
+    if block and way in ("pickle", "deepcopy") and read == "decomposition":
+        theirs = copy.deepcopy(theirs)  # a plain copy is statsmodels' own, with the errors of one
     assert_same(find(ours), find(theirs))

@@ -155,7 +155,7 @@ def _variates(
     smoother: Any, origins: list[Source], seed: Any, sizes: tuple[int, ...]
 ) -> list[Array]:
     generator = getattr(smoother, SEED) if seed is None else _draws.generator_of(seed)
-    if all([source.given is None for source in origins]):
+    if all(source.given is None for source in origins):
         normals, first, second = generator.standard_normal((1, sum(sizes))), sizes[0], -sizes[2]
         return [normals[:, :first], normals[:, first:second], normals[:, second:]]
     given = [
