@@ -7,8 +7,8 @@
 # whether an innovation can have zero variance. If one can, the augmented filter takes over again.
 # So it does if an observation is exact: only it can tell what is left from round-off.
 #
-# Needs arena, vectors, transition, system, observations, filter, columns, deferred_collapse,
-# round_off and augmented_filter.
+# Needs arena, vectors, transition, system, observations, sums, filter, update, columns,
+# deferred_collapse, round_off and augmented_filter.
 
 cimport numpy as cnp
 from cpython.float cimport PyFloat_AS_DOUBLE
