@@ -238,7 +238,7 @@ def test_copies_pickles_and_the_end_of_a_block():
         fast.update([0.5, 1])
         ours = fast.simulation_smoother()
         copy.copy(ours).simulate()
-        simulator = fast.ssm.clone(CYCLE)
+        simulator = fast.ssm.clone(CYCLE.copy())
     before = fk.acceleration_report(block)
     plain.update([0.5, 1])
     theirs = plain.simulation_smoother()

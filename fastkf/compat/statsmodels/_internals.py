@@ -6,6 +6,7 @@ from types import FrameType
 from typing import Any, NamedTuple, SupportsIndex
 
 import numpy as np
+from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 # These hand the objects to compiled code, which does not check that they are there.
@@ -54,6 +55,13 @@ def start_afresh(ssm: Any) -> Skipped:
     ssm._statespaces, ssm._kalman_filters, ssm._kalman_smoothers = {}, {}, {}
     names = [f"_{name}" for name in ssm.shapes if name != "obs"]
     return Skipped("smooth", {name: getattr(ssm, name).copy() for name in names})
+
+
+def make_loadable(ssm: Any) -> None:
+    """A compiled model that has never had a start does not unpickle. Every run sets its own."""
+    for compiled in ssm._statespaces.values():
+        if not compiled.initialized:
+            compiled.initialize(Initialization(compiled.k_states, "diffuse"))
 
 
 def leave_pending(ssm: Any) -> None:

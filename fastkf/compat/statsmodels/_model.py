@@ -15,7 +15,7 @@ from fastkf.compat.statsmodels._covariance import FastCovariance
 from fastkf.compat.statsmodels._derivatives import FastDerivatives
 from fastkf.compat.statsmodels._factor import FastFactor
 from fastkf.compat.statsmodels._fit import FastFit
-from fastkf.compat.statsmodels._internals import leave_pending
+from fastkf.compat.statsmodels._internals import leave_pending, make_loadable
 from fastkf.compat.statsmodels._late import LateResults
 from fastkf.compat.statsmodels._simulation import FastSimulate
 from fastkf.compat.statsmodels._smoother import FastSmoother
@@ -100,9 +100,9 @@ def attach(model: Any, borrow: bool = False, exact_diffuse: bool = False) -> Non
 
 def detach(part: Any) -> None:
     if isinstance(part, FastSmoother):
+        make_loadable(part)
         leave_pending(part)
         part.__dict__.pop("_notes", None)
-        part._statespaces = _started(part)
         _set_class(part, SimulationSmoother)
     else:
         _set_class(part, part.__class__)
@@ -168,12 +168,8 @@ def _blank(plain: Any) -> Any:
 
 def _reduce_smoother(smoother: FastSmoother) -> tuple[Any, ...]:
     state = {name: value for name, value in vars(smoother).items() if name != "_notes"}
-    return _blank, (SimulationSmoother,), state | {"_statespaces": _started(smoother)}
-
-
-def _started(ssm: Any) -> dict[str, Any]:
-    """statsmodels' compiled copies of the model. One that has no start yet does not unpickle."""
-    return {prefix: own for prefix, own in ssm._statespaces.items() if own.initialized}
+    make_loadable(smoother)
+    return _blank, (SimulationSmoother,), state
 
 
 _blank.__module__ = "fastkf.compat.statsmodels"  # stored pickles call it there, for ever
