@@ -241,7 +241,7 @@ class FastOutput(Dispatcher):
         return results, groups
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._notes.skipped_filter = self._notes.skipped_smoother = start_afresh(self)
 
     def _filter(self, *arguments: Any, **options: Any) -> Any:
