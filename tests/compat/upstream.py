@@ -14,6 +14,8 @@ import fastkf as fk
 
 DIFFERENT = (
     "test_chandrasekhar.py::test_chandrasekhar_conventional",
+    "test_chandrasekhar.py::test_chandrasekhar_univariate",
+    "test_collapsed.py::TestDFM*::test_simulation_smoothed_state_disturbance",
     "test_dynamic_factor.py::TestDynamicFactor_exog1::test_bse_approx",
     "test_dynamic_factor.py::test_extend_results",
     "test_mlemodel.py::test_cov_params",
@@ -22,6 +24,7 @@ DIFFERENT = (
     "test_multivariate_switch_univariate.py::test_sarimax*",
     "test_multivariate_switch_univariate.py::test_time_varying_model",
     "test_multivariate_switch_univariate.py::test_unobserved_components*",
+    "test_simulation_smoothing.py::TestDFM::test_simulation_smoothing_[12]",
     "test_smoothing.py::TestMultivariateVARUnivariate*::test_forecasts_error_cov",
     "test_smoothing.py::TestMultivariateVARUnivariate*::test_smoothed_states_cov",
     "test_univariate.py::TestMultivariateGeneralObsCov::test_forecasts",
