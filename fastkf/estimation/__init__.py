@@ -23,7 +23,6 @@ from fastkf.estimation._search import (
     free_constraints,
     maximise,
     new_optimiser,
-    settle,
 )
 from fastkf.estimation._trial import Trials
 

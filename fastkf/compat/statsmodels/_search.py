@@ -18,12 +18,13 @@ from fastkf.compat.statsmodels._reading import start_blocks
 from fastkf.compat.statsmodels._record import Unsupported
 from fastkf.compat.statsmodels._start import start_matters
 from fastkf.compat.statsmodels._structural import rival_start
-from fastkf.estimation import Maximum, NotPolynomialError, Objective, maximise, settle
+from fastkf.estimation import Maximum, NotPolynomialError, Objective, maximise
 
 SHORTFALL = 0.01  # a point this far below a maximum is not one
 # In place of statsmodels' 50, which is often too few. Neither takes longer than that does.
 ITERATIONS, _COMPILED_ITERATIONS = 100, 500
 _PERFECT = 100.0  # a log-likelihood per observation, which needs variances under 1e-87
+_NEAR_BOUND = 0.1  # conditional standard errors
 _FEW_ITERATIONS = 20  # a lower limit is meant to stop the search on its way
 _LEVEL = 1e-4  # the squared gradient, in conditional standard errors, that passes for zero
 # Unconstrained values at the core's bounds: of a partial autocorrelation, and of the logistic.
@@ -70,6 +71,7 @@ def search(
     transform, limit = Transform(model), max_iter or _COMPILED_ITERATIONS
     transform.update(params := transform.constrain(start))
     model.ssm._read({})
+    explore &= limit >= ITERATIONS  # a lower limit asks for less work
     if not local and limit >= _FEW_ITERATIONS and is_arima(model):
         with suppress(Unsupported):
             if proposal := propose(transform, params, limit, explore):
@@ -79,7 +81,7 @@ def search(
                     loglike = _loglike(transform, x)
                     return Outcome(x, loglike, slope, Ending.CONVERGED, proposal.effort)
                 start = x if np.isfinite(x).all() else start
-    if explore and limit >= _FEW_ITERATIONS and (rival := rival_start(model, params)) is not None:
+    if explore and (rival := rival_start(model, params)) is not None:
         with suppress(Unsupported):
             other = transform.unconstrain(rival[0])
             if _loglike(transform, start) < _loglike(transform, other):
@@ -117,7 +119,10 @@ def _search_in(coordinates: Coordinates, max_iter: int | None) -> Outcome:
     for objective in _objectives(coordinates):
         usual = _COMPILED_ITERATIONS if objective.is_polynomial else ITERATIONS
         found = maximise(objective.optimiser, coordinates.start, max_iter or usual)
-        found = settle(objective.optimiser, objective.constraints, found, max_iter or usual)[0]
+        found = _leave_bounds(objective, found, max_iter or usual)
+        # A variance of exactly zero costs the filter no digits, as one of 1e-40 can.
+        x, loglike, _ = objective.optimiser.move_to_bounds(*found[:2], found.scales, found.idle)
+        found = found._replace(x=x, loglike=loglike)
         if found.ending in _AT_WALL and objective.is_polynomial and coordinates.exhaustive:
             with suppress(Unsupported, *BAD_POINT):
                 if (point := objective.rejected) is not None:
@@ -135,6 +140,16 @@ def _search_in(coordinates: Coordinates, max_iter: int | None) -> Outcome:
             ):
                 raise NoMaximumError
     raise Unsupported("the model does not reproduce the likelihood at the maximum")
+
+
+def _leave_bounds(objective: Objective[Problem], found: Maximum, max_iter: int) -> Maximum:
+    """A likelihood that is level at a bound has no curvature there to show that it then rises."""
+    distances = abs(found.x - objective.constraints.nearest_bounds(found.x)) / found.scales
+    for step in np.diag(found.scales)[found.converged & (distances < _NEAR_BOUND)]:
+        for inside in found.x + np.outer([0.1, 0.3, 1, 2, 3], step):
+            if objective.optimiser.value(inside) > found.loglike + 1e-6:
+                return maximise(objective.optimiser, inside, max_iter)
+    return found
 
 
 def _reach(coordinates: Coordinates, found: Maximum) -> tuple[Array, float] | None:
