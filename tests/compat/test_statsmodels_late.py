@@ -46,7 +46,7 @@ def test_a_results_class_of_the_users_sees_the_covariances():
     class Own(MLEResults):
         def __init__(self, *arguments, **options):
             super().__init__(*arguments, **options)
-            self.spread = self.states.smoothed_cov.to_numpy()
+            self.spread = self.states.smoothed_cov.to_numpy(copy=True)
 
     assert_same(*[m.smooth(PARAMS, cov_type="none", results_class=Own).spread for m in pair()])
 
@@ -124,7 +124,7 @@ def test_weights_outlive_a_block_and_a_pickle(block, way, read):
     def find(results):
         if read == "weights":
             return compute_smoothed_state_weights(results)
-        return [frame.to_numpy() for frame in results.get_smoothed_decomposition()]
+        return [frame.to_numpy(copy=True) for frame in results.get_smoothed_decomposition()]
 
     if block:
         with fk.accelerated():
